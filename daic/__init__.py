@@ -1,0 +1,33 @@
+"""Diagnostically acceptable irreversible compression for DICOM images. See docs/library.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from daic.decision import Decision
+    from daic.errors import DaicError
+    from daic.library import Result, assess, optimise, recompress
+    from daic.model.network import Model
+    from daic.policy.schema import Policy
+
+__all__ = ["DaicError", "Decision", "Model", "Policy", "Result", "assess", "optimise", "recompress"]
+
+# Imported on first use, so that the command line starts at once.
+_HOMES = {
+    "DaicError": "errors",
+    "Decision": "decision",
+    "Model": "model.network",
+    "Policy": "policy.schema",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'daic' has no attribute '{name}'")
+    return getattr(import_module(f"daic.{_HOMES.get(name, 'library')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,152 @@
+"""What a metric or a codec must provide. Plugins subclass these; see docs/plugins.md."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Pixels = NDArray[np.integer[Any]]
+Grey = NDArray[np.uint8]
+Scorer = Callable[[Grey], float]
+
+
+def value_limits(bits: int, *, signed: bool) -> tuple[int, int]:
+    """The lowest and highest value that can be stored."""
+    lowest = -(1 << (bits - 1)) if signed else 0
+    return lowest, lowest + (1 << bits) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """An original as a reader sees it: 8 bits, through one window."""
+
+    pixels: Grey
+    visible: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, pixels: Grey) -> "View":
+        """Pixels clipped to black or white show nothing, so they are not visible."""
+        return cls(pixels, (pixels > 0) & (pixels < 255))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One frame's stored values, and the rescale that gives them their meaning."""
+
+    pixels: Pixels
+    bits_stored: int
+    slope: float = 1.0
+    intercept: float = 0.0
+    hounsfield: bool = False
+    #: True if the last axis is red, green and blue, which a codec may decorrelate.
+    rgb: bool = False
+
+    @property
+    def signed(self) -> bool:
+        return self.pixels.dtype.kind == "i"
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        return value_limits(self.bits_stored, signed=self.signed)
+
+    def rescale(self, pixels: Pixels | None = None) -> NDArray[np.float32]:
+        """Modality values of this frame, or of a decoded copy of it."""
+        stored = self.pixels if pixels is None else pixels
+        if self.slope != 1:
+            return (stored * self.slope + self.intercept).astype(np.float32)
+        values = stored.astype(np.float32)
+        if self.intercept:
+            values += np.float32(self.intercept)
+        return values
+
+
+@dataclass(frozen=True)
+class EncoderOptions:
+    """What the policy asks of an encoder. A codec ignores what it does not have."""
+
+    max_error: float = 24.0
+    tissue_strength: float = 1.0
+    levels: int = 5
+    block_size: int = 64
+
+
+class Metric(ABC):
+    """A full-reference measure of how much a view has changed."""
+
+    summary: ClassVar[str]
+    higher_is_better: ClassVar[bool]
+    #: The score of an identical image, where that is a finite constant.
+    ideal: ClassVar[float | None] = None
+
+    @abstractmethod
+    def prepare(self, reference: View) -> Scorer:
+        """Do the reference's share of the work once; the result scores many candidates."""
+
+    def map(self, reference: View, test: Grey) -> NDArray[np.floating[Any]] | None:
+        """Where the loss lies (0 for none), if the metric is local."""
+        return None
+
+
+class Encoder(ABC):
+    """One frame, ready to be encoded at any setting."""
+
+    #: From the gentlest to the strongest.
+    settings: Sequence[float]
+    #: Where the search starts.
+    first_guess: float
+    #: True if the encoder itself keeps to `max_error`, and its settings end where it no longer can.
+    holds_error: bool = False
+
+    @abstractmethod
+    def encode(self, setting: float) -> bytes: ...
+
+    def step(self, setting: float) -> float:
+        """A number roughly in proportion to the error at this setting, to interpolate on."""
+        return setting
+
+    def preview(self, setting: float) -> Pixels | None:
+        """What `encode` would decode to, if that is cheaper to tell. It only steers the search."""
+        return None
+
+
+class Codec(ABC):
+    """What lossy and lossless codecs share."""
+
+    summary: ClassVar[str]
+
+    @abstractmethod
+    def transfer_syntax(self, frame: Frame) -> str: ...
+
+    @abstractmethod
+    def decode(self, data: bytes) -> Pixels: ...
+
+
+class LosslessCodec(Codec):
+    #: True if RGB is coded through the reversible colour transform, and so becomes YBR_RCT.
+    transforms_colour: ClassVar[bool] = False
+
+    @abstractmethod
+    def encode(self, frame: Frame) -> bytes: ...
+
+    def size_floor(self, frame: Frame) -> int:
+        """A size that `encode` will not go below, if one is cheap to tell."""
+        return 0
+
+
+class LossyCodec(Codec):
+    #: The model's network that judges this codec's artefacts.
+    network: ClassVar[str]
+    #: The defined term for Lossy Image Compression Method.
+    method: ClassVar[str]
+    #: The name of the lossless counterpart.
+    lossless: ClassVar[str]
+    #: True if frames from the lossless counterpart may sit beside lossy ones in one object.
+    mixes_with_lossless: ClassVar[bool] = False
+    #: Set if the codec takes only unsigned values of at most this many bits.
+    unsigned_bits: ClassVar[int | None] = None
+
+    @abstractmethod
+    def prepare(self, frame: Frame, options: EncoderOptions) -> Encoder: ...

@@ -1,0 +1,92 @@
+"""What was done with one object and why: the record that every front end reports."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from daic.search.judging import Assessment
+    from daic.search.optimiser import SearchResult
+
+Action = Literal["lossy", "lossless", "unchanged", "skipped", "failed"]
+ACTIONS: tuple[Action, ...] = ("lossy", "lossless", "unchanged", "skipped", "failed")
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """It holds UIDs and numbers, and nothing that names a patient."""
+
+    action: Action
+    #: One of a small set of sentences, so that reasons can be counted.
+    reason: str
+    detail: str = ""
+    bytes_in: int = 0
+    bytes_out: int = 0
+    #: True if the input is damaged, or daic could not do what it should have.
+    needs_attention: bool = False
+
+    study_uid: str | None = None
+    series_uid: str | None = None
+    source_uid: str | None = None
+    result_uid: str | None = None
+    transfer_syntax: str | None = None
+
+    policy: str | None = None
+    rule: str | None = None
+    model: str | None = None
+    #: The day from which a rule on study age may decide otherwise.
+    review_on: str | None = None
+
+    codec: str | None = None
+    #: Of the pixels, against bits allocated.
+    ratio: float | None = None
+    # The rest is from the search. Of several frames, it is the one closest to the limit.
+    frame: int | None = None
+    setting: float | None = None
+    verdict: str | None = None
+    posterior: float | None = None
+    #: For each window: `visible`, `metrics` and `posterior`.
+    windows: Record | None = None
+    max_error: float | None = None
+    #: How far inside the nearest of the network's limits it is; roughly a logarithm of the error.
+    margin: float | None = None
+    stopped_by: str | None = None
+    probes: tuple[Record, ...] = field(default=(), repr=False)
+    #: Each frame of a multi-frame object.
+    frames: tuple[Record, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> Record:
+        """Ready for JSON. What does not apply is left out."""
+        return {key: value for key, value in vars(self).items() if value not in (None, ())}
+
+
+def plain(value: float | None) -> float | None:
+    """JSON has no infinity, and nobody needs 17 digits."""
+    return float(f"{value:.7g}") if value is not None and math.isfinite(value) else None
+
+
+def assessment_record(assessment: "Assessment") -> Record:
+    windows = {
+        name: {
+            "visible": window.visible,
+            "metrics": {metric: plain(value) for metric, value in window.metrics.items()},
+            "posterior": window.posterior and {v: plain(p) for v, p in window.posterior.items()},
+        }
+        for name, window in assessment.windows.items()
+    }
+    return {
+        "verdict": assessment.verdict,
+        "posterior": plain(assessment.posterior),
+        "windows": windows,
+        "max_error": plain(assessment.max_error),
+        "margin": plain(assessment.margin),
+    }
+
+
+def search_record(result: "SearchResult") -> Record:
+    probes = tuple(vars(probe) | {"margin": round(probe.margin, 4)} for probe in result.probes)
+    record = {"stopped_by": result.stopped_by, "probes": probes}
+    if result.best:
+        return {"setting": result.best.setting, **assessment_record(result.best.assessment), **record}
+    return record

@@ -1,0 +1,61 @@
+"""Which body part an image shows, as far as its header tells."""
+
+import re
+import unicodedata
+
+from pydicom import Dataset
+
+from daic.dicom.values import items, macros, text
+from daic.policy.matching import canonical_body_part
+
+#: The header names a part, and it is not one that daic has a word for.
+OTHER = "other"
+
+# SNOMED CT, and the SNOMED RT codes that older objects use.
+_CODES = {
+    **dict.fromkeys(("69536005", "12738006", "89546000", "T-D1100", "T-A0100", "T-11100"), "head"),
+    **dict.fromkeys(("45048000", "T-D1600"), "neck"),
+    **dict.fromkeys(("51185008", "816094009", "T-D3000"), "chest"),
+    **dict.fromkeys(("113345001", "818981001", "T-D4000"), "abdomen"),
+    **dict.fromkeys(("12921003", "816092008", "T-D6000"), "pelvis"),
+}
+# Without accents, since descriptions are often typed without them.
+_HEAD = re.compile(
+    r"\b(head|brain|skull|cranial|cranium|cerebral|cerebrum|cct|kopf|schadel|schaedel|hirn|gehirn"
+    r"|tete|crane|cerveau|cerebrale|encephale|cabeza|craneo|craneal|cerebro|cabeca|cranio|encefalo"
+    r"|testa|hoofd|hersenen|schedel|głowa|głowy|glowa|glowy|mozg|mozgu|huvud|hjarna|hode|hoved"
+    r"|beyin|hlava|mozek|голова|головы|мозг|мозга)\b|頭部|头部|头颅|颅脑"
+)
+# A head beside any of these is either another bone's head or not the head alone.
+_NOT_ONLY_HEAD = re.compile(
+    r"\b(neck|cervic\w*|carotid\w*|hals\w*|cou|cuello|pescoco|collo|nek|szyj\w*|szyi|ше[яи]"
+    r"|\w?spine|spinal|hws|bws|lws|wirbel\w*|rachi\w*|col[ou]nn?[ae]|columna|kregos\w*|cw[kz]"
+    r"|\w*body|whole(?! brain| head)|wb|ganzk\w*|corps|cuerpo|corpo|polytrauma|panscan|cap"
+    r"|chest|thora\w*|tora\w*|lungs?|abd\w*|pelvi\w*|becken|toes?|feet|foot|thighs?|pancrea\w*"
+    r"|femur|femor\w*|hum[ae]r\w*|radius|radial\w*|fibul\w*|hips?|shoulder|elbow|knee)\b|頸|颈|頚"
+)
+_DESCRIPTIONS = ("StudyDescription", "SeriesDescription", "ProtocolName")
+
+
+def body_part(header: Dataset) -> str | None:
+    """In lower case. None if nothing in the header names one."""
+    regions = items(header, "AnatomicRegionSequence")
+    for anatomy in macros(header, "FrameAnatomySequence"):
+        regions += items(anatomy, "AnatomicRegionSequence")
+    named = {canonical_body_part(text(header, "BodyPartExamined"))} - {""}
+    coded = {_CODES.get(code, OTHER) for region in regions if (code := text(region, "CodeValue"))}
+    if named and "head" not in named:
+        return named.pop()
+    if parts := named | coded:
+        return parts.pop() if len(parts) == 1 else OTHER
+    words = _words(" ".join(text(header, keyword) for keyword in _DESCRIPTIONS))
+    if _NOT_ONLY_HEAD.search(words):
+        return OTHER
+    return "head" if _HEAD.search(words) else None
+
+
+def _words(description: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", description)
+    letters = unicodedata.normalize("NFKD", spaced.lower())
+    words = re.sub(r"[\W\d_]+", " ", "".join(c for c in letters if not unicodedata.combining(c)))
+    return re.sub(r"\b(head|feet) first\b", "", words)  # How the patient lay.

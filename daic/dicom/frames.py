@@ -1,0 +1,180 @@
+"""An image's frames as stored values, decoded one at a time."""
+
+from collections.abc import Iterator
+from typing import BinaryIO, cast
+
+import imagecodecs
+import numpy as np
+from pydicom import uid
+from pydicom.encaps import generate_frames
+
+from daic.backends import Frame, Pixels, value_limits
+from daic.dicom import limits
+from daic.dicom.codestreams import UNDECODABLE, Codestream, bare, inspect
+from daic.dicom.layout import Layout, stored_values
+from daic.dicom.reading import DAMAGED, TOO_LARGE, TRUNCATED, PixelData, Source, parsing
+from daic.dicom.values import frame_macros, number, text
+from daic.errors import ImageError
+
+NATIVE = (
+    uid.ImplicitVRLittleEndian,
+    uid.ExplicitVRLittleEndian,
+    uid.DeflatedExplicitVRLittleEndian,
+    uid.ExplicitVRBigEndian,
+)
+_DECODABLE = (
+    *NATIVE,
+    uid.RLELossless,
+    *uid.JPEGTransferSyntaxes,
+    *uid.JPEGLSTransferSyntaxes,
+    *uid.JPEG2000TransferSyntaxes,
+)
+_HTJ2K = (uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K)
+_END_OF_IMAGE = b"\xff\xd9"
+
+
+class Image:
+    """The pixels of a source, in a form that daic can decode and code again exactly."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.header = source, source.header
+        self.data = _pixel_data(source)
+        self.layout = Layout.of(self.header)
+        self.layout.check_recodable(self.header)
+        if source.syntax not in _DECODABLE:
+            raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
+        if self.data.encapsulated == (source.syntax in NATIVE):
+            raise ImageError(DAMAGED, "its pixel data is not in its transfer syntax")
+        self._check_size()
+
+    def frames(self) -> Iterator[Frame]:
+        layout = self.layout
+        rescales = frame_macros(self.header, "PixelValueTransformationSequence", layout.frames)
+        is_ct = text(self.header, "Modality").upper() == "CT"
+        words = self._decoded() if self.data.encapsulated else self._native()
+        for pixels, rescale in zip(words, rescales, strict=True):
+            slope, intercept = number(rescale, "RescaleSlope"), number(rescale, "RescaleIntercept")
+            # PS3.3 C.8.2.1: an original CT image is in HU unless it says otherwise.
+            units = text(rescale, "RescaleType").upper() in ("", "HU")
+            yield Frame(
+                stored_values(pixels, layout.bits_stored, layout.dtype),
+                layout.bits_stored,
+                slope=slope or 1.0,
+                intercept=intercept or 0.0,
+                hounsfield=is_ct and units and bool(slope) and intercept is not None,
+                rgb=layout.photometric == "RGB",
+            )
+
+    def lossy_codestream(self) -> bool:
+        """Whether any frame's own header admits to loss."""
+        streams = self._fragments() if self.data.encapsulated else ()
+        return any((stream := self._inspect(data)) and stream.lossy for data in streams)
+
+    def _check_size(self) -> None:
+        claimed = self.layout.frames * self.layout.frame_bytes
+        if self.data.encapsulated:
+            if claimed > limits.most_decoded(self.data.length):
+                detail = f"{self.data.length:,} bytes claim to hold {self.layout.describe()}"
+                raise ImageError(TOO_LARGE, detail)
+        elif self.data.length < claimed:
+            raise ImageError(TRUNCATED, f"it has too few bytes for {self.layout.describe()}")
+        elif (excess := self.data.length - claimed) > 1:
+            self.source.body.seek(self.data.start + claimed)
+            if excess >= self.layout.frame_bytes or self.source.body.read(excess).strip(b"\0"):
+                raise ImageError("it holds more pixel data than its header describes")
+
+    def _native(self) -> Iterator[Pixels]:
+        layout, body = self.layout, self.source.body
+        # Big endian swaps each word of OW, even where a word holds two 8-bit samples.
+        swap = not self.source.little_endian and (layout.bits_allocated == 16 or self.data.vr == "OW")
+        for index in range(layout.frames):
+            start = index * layout.frame_bytes
+            lead = start % 2 if swap else 0
+            body.seek(self.data.start + start - lead)
+            raw = np.frombuffer(body.read(lead + layout.frame_bytes + swap), np.uint8)
+            if swap:
+                raw = raw[: len(raw) // 2 * 2].view(np.uint16).byteswap().view(np.uint8)
+            samples = raw[lead : lead + layout.frame_bytes].view(layout.dtype)
+            yield self._arranged(samples, planar=layout.planar)
+
+    def _arranged(self, samples: Pixels, *, planar: bool) -> Pixels:
+        if planar and self.layout.samples > 1:
+            samples = np.ascontiguousarray(samples.reshape(self.layout.samples, -1).T)
+        return samples.reshape(self.layout.shape)
+
+    def _fragments(self) -> Iterator[bytes]:
+        """Each frame's bytes."""
+        body, count = self.source.body, 0
+        position = body.seek(self.data.start)
+        frames = generate_frames(cast(BinaryIO, body), number_of_frames=self.layout.frames)
+        while count <= self.layout.frames:
+            body.seek(position)
+            with parsing():
+                frame = next(frames, None)
+            if frame is None:
+                break
+            position, count = body.tell(), count + 1
+            if count <= self.layout.frames:
+                yield frame
+        if count != self.layout.frames:
+            raise ImageError(DAMAGED, "the number of frames is not what the header says")
+
+    def _inspect(self, data: bytes) -> Codestream | None:
+        stream = inspect(data, self.source.syntax)
+        if stream and (stream.shape != self.layout.shape or stream.precision > 16):
+            raise ImageError(DAMAGED, "a frame's size is not what the header says")
+        return stream
+
+    def _decoded(self) -> Iterator[Pixels]:
+        for data in self._fragments():
+            stream = self._inspect(data)
+            # Decoders make up what is missing from a frame that was cut short.
+            if stream and _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
+                raise ImageError(UNDECODABLE, "a frame has no end marker")
+            try:
+                yield self._signed_as_header(self._decode(data), stream) if stream else self._rle(data)
+            except ImageError:
+                raise
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise ImageError(UNDECODABLE, str(error)[:120]) from None
+
+    def _decode(self, data: bytes) -> Pixels:
+        syntax = self.source.syntax
+        if syntax in _HTJ2K:
+            return imagecodecs.htj2k_decode(bare(data), planar=False)
+        if syntax in uid.JPEG2000TransferSyntaxes:
+            return imagecodecs.jpeg2k_decode(bare(data), numthreads=1)
+        if syntax in uid.JPEGLSTransferSyntaxes:
+            return imagecodecs.jpegls_decode(data)
+        return imagecodecs.jpeg8_decode(data)
+
+    def _rle(self, data: bytes) -> Pixels:
+        room = self.layout.frame_bytes
+        decoded = imagecodecs.dicomrle_decode(data, self.layout.dtype, out=room + 64)
+        return self._arranged(np.frombuffer(decoded, self.layout.dtype), planar=True)
+
+    def _signed_as_header(self, pixels: Pixels, stream: Codestream) -> Pixels:
+        """Many writers code two's complement words as if they were unsigned."""
+        layout = self.layout
+        if pixels.shape != layout.shape:
+            raise ImageError(UNDECODABLE, "a frame decodes to the wrong size")
+        if layout.signed and not stream.signed:
+            if stream.precision < layout.bits_stored and pixels.max() >> (stream.precision - 1):
+                raise ImageError(UNDECODABLE, "the sign of its values is in doubt")
+            if stream.precision <= layout.bits_allocated:
+                return stored_values(pixels, stream.precision, layout.dtype)
+        low, high = value_limits(layout.bits_stored, signed=layout.signed)
+        if pixels.min() < low or pixels.max() > high:
+            raise ImageError(UNDECODABLE, "its values do not fit its header")
+        return pixels
+
+
+def _pixel_data(source: Source) -> PixelData:
+    header = source.header
+    if "FloatPixelData" in header or "DoubleFloatPixelData" in header:
+        raise ImageError("floating-point pixels cannot be compressed")
+    if source.pixel_data is None:
+        if "BitsAllocated" in header and "PixelDataProviderURL" not in header:
+            raise ImageError(TRUNCATED, "it describes an image and holds none")
+        raise ImageError("it is not an image")
+    return source.pixel_data

@@ -1,0 +1,104 @@
+"""What the Image Pixel module (PS3.3 C.7.6.3) says, and whether daic can recode such pixels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydicom import Dataset
+
+from daic.backends import Pixels
+from daic.dicom import limits
+from daic.dicom.reading import DAMAGED, TOO_LARGE
+from daic.dicom.values import number, text
+from daic.errors import ImageError
+
+MONOCHROME = ("MONOCHROME1", "MONOCHROME2")
+UNUSUAL = "its pixel format is not one that every decoder handles once compressed"
+HIDDEN_BITS = "bits outside the stored ones hold data, such as an overlay"
+
+_SAMPLES = {"MONOCHROME1": 1, "MONOCHROME2": 1, "PALETTE COLOR": 1, "RGB": 3, "YBR_FULL": 3}
+_OVERLAY_GROUPS = range(0x6000, 0x6020, 2)
+
+
+@dataclass(frozen=True)
+class Layout:
+    rows: int
+    columns: int
+    samples: int
+    frames: int
+    bits_allocated: int
+    bits_stored: int
+    signed: bool
+    photometric: str
+    planar: bool
+
+    @classmethod
+    def of(cls, header: Dataset) -> "Layout":
+        frames = _count(header, "NumberOfFrames") if text(header, "NumberOfFrames") else 1
+        layout = cls(
+            rows=_count(header, "Rows"),
+            columns=_count(header, "Columns"),
+            samples=_count(header, "SamplesPerPixel"),
+            frames=frames,
+            bits_allocated=_count(header, "BitsAllocated"),
+            bits_stored=_count(header, "BitsStored"),
+            signed=number(header, "PixelRepresentation") == 1,
+            photometric=text(header, "PhotometricInterpretation").upper(),
+            planar=number(header, "PlanarConfiguration") == 1,
+        )
+        samples = layout.rows * layout.columns * layout.samples
+        if samples > limits.SAMPLES_PER_FRAME or frames > limits.FRAMES:
+            raise ImageError(TOO_LARGE, f"it claims {layout.describe()}")
+        if layout.bits_stored > layout.bits_allocated:
+            raise ImageError(DAMAGED, "it stores more bits than it allocates")
+        return layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows, self.columns, self.samples)[: 2 + (self.samples > 1)]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(f"{'i' if self.signed else 'u'}{self.bits_allocated // 8}")
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.rows * self.columns * self.samples * self.bits_allocated // 8
+
+    def describe(self) -> str:
+        return f"{self.frames} × {self.rows} × {self.columns} pixels"
+
+    def check_recodable(self, header: Dataset) -> None:
+        if self.bits_allocated not in (8, 16):
+            raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated")
+        # Decoders choose the size of a sample from the codestream's precision, not from the header.
+        if self.bits_stored <= max(self.bits_allocated - 8, 1):
+            raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated, {self.bits_stored} stored")
+        if _SAMPLES.get(self.photometric) != self.samples:
+            raise ImageError(UNUSUAL, f"{self.photometric:.16} with {self.samples} samples a pixel")
+        if self.signed and self.photometric not in MONOCHROME:
+            raise ImageError(UNUSUAL, "signed colour")
+        if number(header, "HighBit") != self.bits_stored - 1:
+            raise ImageError(UNUSUAL, "the high bit is not the last stored bit")
+        for group in _OVERLAY_GROUPS:
+            if group << 16 | 0x0102 in header and group << 16 | 0x3000 not in header:
+                raise ImageError(HIDDEN_BITS)
+
+
+def stored_values(words: Pixels, bits: int, dtype: np.dtype[Any]) -> Pixels:
+    """The values in the low bits of each word (PS3.5 8.1.1). The rest may only be 0 or the sign."""
+    words = words.astype(dtype, copy=False)
+    spare = 8 * dtype.itemsize - bits
+    if not spare:
+        return words
+    values: Pixels = words << spare >> spare
+    if ((values != words) & (words >> bits != 0)).any():
+        raise ImageError(HIDDEN_BITS)
+    return values
+
+
+def _count(header: Dataset, keyword: str) -> int:
+    value = number(header, keyword)
+    if value is None or value < 1 or value != int(value):
+        raise ImageError(DAMAGED, f"{keyword} is missing or not a positive whole number")
+    return int(value)

@@ -1,0 +1,239 @@
+"""Opens a DICOM file without loading its pixels, and notices when it is damaged."""
+
+import io
+import os
+import struct
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, BinaryIO, cast
+
+from pydicom import Dataset, uid
+from pydicom.datadict import DicomDictionary
+from pydicom.filereader import read_dataset
+from pydicom.tag import BaseTag
+from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
+
+from daic.dicom import limits
+from daic.dicom.values import text
+from daic.errors import DaicError, ImageError
+
+PIXEL_DATA = 0x7FE00010
+UNDEFINED = 0xFFFFFFFF
+TRUNCATED = "the file is truncated"
+DAMAGED = "the file is damaged"
+TOO_LARGE = "it is beyond daic's limits on size"
+TOO_DEEP = f"its sequences are nested more than {limits.NESTING} deep"
+
+_MAGIC_AT = 128
+_ITEM, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE0DD
+_DEFLATED = (uid.DeflatedExplicitVRLittleEndian, "1.2.840.10008.1.2.4.95", "1.2.840.10008.1.2.4.205")
+_CHUNK = 1 << 20
+
+
+class NotDicomError(ImageError):
+    def __init__(self, reason: str = "not a DICOM file", detail: str = "") -> None:
+        super().__init__(reason, detail)
+
+
+@dataclass(frozen=True)
+class PixelData:
+    """Where the value of the top-level Pixel Data element lies."""
+
+    start: int
+    length: int
+    encapsulated: bool
+    vr: str | None
+
+
+class Source:
+    """One object in a seekable file. A deflated one is inflated first, into `body`."""
+
+    def __init__(self, meta: Dataset, body: IO[bytes], syntax: uid.UID) -> None:
+        self.meta, self.body, self.syntax = meta, body, syntax
+        self.little_endian = syntax != uid.ExplicitVRBigEndian
+        self.start = body.tell()
+        self.size = body.seek(0, os.SEEK_END)
+        self.pixel_data: PixelData | None = None
+
+    @cached_property
+    def header(self) -> Dataset:
+        """Every element but the pixels. For reading only: pydicom converts what is looked at."""
+        return self.parse()
+
+    def parse(self) -> Dataset:
+        """A fresh copy of the header, with each element's bytes as they came."""
+        self.body.seek(self.start)
+        with parsing():
+            head = self._read(self.syntax == uid.ImplicitVRLittleEndian, after=-1)
+            if self.body.tell() == self.size:
+                return head
+            implicit = bool(head.original_encoding[0])
+            self.pixel_data = self._skip_pixels(implicit)
+            if self._only_padding_left():
+                return head
+            tail = self._read(implicit, after=PIXEL_DATA)
+            if self.body.tell() != self.size:
+                raise ImageError(DAMAGED, "something unreadable follows the pixels")
+            whole = Dataset(dict([*head.items(), *tail.items()]))
+            whole.set_original_encoding(implicit, self.little_endian, head.original_character_set)
+            return whole
+
+    def _read(self, implicit: bool, *, after: int) -> Dataset:
+        """Elements in rising order, up to Pixel Data. pydicom would silently drop a repeated one."""
+        first_value = self.body.tell() + 12  # pydicom may ask about the first element twice.
+
+        def stop(tag: BaseTag, vr: str | None, length: int) -> bool:
+            nonlocal after
+            position = self.body.tell()
+            if int(tag) < after or (int(tag) == after and position > first_value):
+                raise ImageError(DAMAGED, f"the element {tag} is out of order")
+            if self.size - position < length < UNDEFINED:
+                raise ImageError(TRUNCATED)
+            after = int(tag)
+            return after == PIXEL_DATA
+
+        return _read_elements(self.body, self.size, implicit, self.little_endian, stop)
+
+    def _skip_pixels(self, implicit: bool) -> PixelData:
+        order = "<" if self.little_endian else ">"
+        start = self._take(8)
+        if struct.unpack(f"{order}HH", start[:4]) != divmod(PIXEL_DATA, 1 << 16):
+            raise ImageError(DAMAGED, "it has a stray delimiter")
+        vr = None if implicit else start[4:6].decode("latin-1")
+        if vr is not None and vr not in EXPLICIT_VR_LENGTH_32:
+            raise ImageError(DAMAGED, "Pixel Data has no valid VR")
+        (length,) = struct.unpack(f"{order}I", start[4:] if implicit else self._take(4))
+        first = self.body.tell()
+        if length != UNDEFINED:
+            self._skip(length)
+            return PixelData(first, length, False, vr)
+        while True:
+            group, element, length = struct.unpack("<HHI", self._take(8))
+            if group << 16 | element == _SEQUENCE_END:
+                return PixelData(first, self.body.tell() - first, True, vr)
+            if group << 16 | element != _ITEM:
+                raise ImageError(DAMAGED, "the pixel fragments are not properly delimited")
+            self._skip(length)
+
+    def _only_padding_left(self) -> bool:
+        position = self.body.tell()
+        rest = self.body.read(_CHUNK)
+        self.body.seek(position)
+        return len(rest) < _CHUNK and not rest.strip(b"\0")
+
+    def _take(self, count: int) -> bytes:
+        if len(data := self.body.read(count)) < count:
+            raise ImageError(TRUNCATED)
+        return data
+
+    def _skip(self, count: int) -> None:
+        if self.body.seek(count, os.SEEK_CUR) > self.size:
+            raise ImageError(TRUNCATED)
+
+
+@contextmanager
+def open_source(file: IO[bytes], scratch: Path | None = None) -> Iterator[Source]:
+    """Reads the file meta information. The rest is read when it is asked for."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    start = file.read(_MAGIC_AT + 4)
+    if start[_MAGIC_AT:] != b"DICM":
+        first = 4 if start.startswith(b"DICM") else 0
+        if not _starts_like_a_data_set(start[first:]):
+            raise NotDicomError
+        file.seek(first)
+    with parsing():
+        meta = _read_elements(file, size, False, True, lambda tag, vr, length: tag.group != 2)
+        syntax = uid.UID(text(meta, "TransferSyntaxUID")) or _guess_syntax(file)
+    with ExitStack() as stack:
+        if syntax in _DEFLATED:
+            inflated = stack.enter_context(spool(scratch))
+            _inflate(file, inflated, limits.most_decoded(size))
+            file = inflated
+        yield Source(meta, file, syntax)
+
+
+def spool(scratch: Path | None) -> IO[bytes]:
+    """In memory while it is small."""
+    return tempfile.SpooledTemporaryFile(32 << 20, dir=scratch)
+
+
+@contextmanager
+def parsing() -> Iterator[None]:
+    """Turns whatever pydicom raises on bad bytes into an error that quotes none of them."""
+    try:
+        yield
+    except (DaicError, MemoryError):
+        raise
+    except RecursionError:
+        raise ImageError(TOO_DEEP) from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        if isinstance(error, OSError | EOFError):
+            raise ImageError(TRUNCATED) from None
+        raise ImageError(DAMAGED, f"{type(error).__name__} while reading it") from None
+
+
+class _Bounded:
+    """Refuses a read past the end, which pydicom would allocate for and then accept short."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self._file, self._size = file, size
+        self.tell, self.seek = file.tell, file.seek
+
+    def read(self, count: int) -> bytes:
+        left = self._size - self.tell()
+        # At the very end pydicom looks for one more tag, and takes finding nothing as the end.
+        if count > left and (left or count > 8):
+            raise ImageError(TRUNCATED)
+        return self._file.read(count)
+
+
+def _read_elements(
+    file: IO[bytes],
+    size: int,
+    implicit: bool,
+    little: bool,
+    stop: Callable[[BaseTag, str | None, int], bool],
+) -> Dataset:
+    return read_dataset(cast(BinaryIO, _Bounded(file, size)), implicit, little, stop_when=stop)
+
+
+def _starts_like_a_data_set(start: bytes) -> bool:
+    for order in "<>" if len(start) >= 12 else "":
+        group, element, length = struct.unpack_from(f"{order}HHI", start)
+        known = DicomDictionary.get(group << 16 | element, ("UL",) if element == 0 else None)
+        if known and group <= 0x28 and group % 2 == 0:
+            if start[4:6].decode("latin-1") in (known[0], "UN"):
+                return True
+            if order == "<" and (length == 4 if element == 0 else group and length <= 128):
+                return True
+    return False
+
+
+def _guess_syntax(file: IO[bytes]) -> uid.UID:
+    start = file.read(6)
+    file.seek(-len(start), io.SEEK_CUR)
+    if start[4:].decode("latin-1") not in STANDARD_VR:
+        return uid.ImplicitVRLittleEndian
+    return uid.ExplicitVRLittleEndian if start[0] else uid.ExplicitVRBigEndian
+
+
+def _inflate(file: IO[bytes], target: IO[bytes], most: int) -> None:
+    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+    try:
+        while not inflater.eof:
+            data = inflater.unconsumed_tail or file.read(_CHUNK)
+            if not target.write(inflater.decompress(data, _CHUNK)) and not data:
+                raise ImageError(TRUNCATED)
+            if target.tell() > most:
+                raise ImageError(TOO_LARGE, f"it inflates to more than {most:,} bytes")
+    except zlib.error:
+        raise ImageError(DAMAGED, "it cannot be inflated") from None
+    target.seek(0)

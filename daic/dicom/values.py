@@ -1,0 +1,55 @@
+"""Reads attributes tolerantly: one that is absent, empty or of the wrong kind gives nothing."""
+
+import math
+
+from pydicom import Dataset, Sequence
+from pydicom.multival import MultiValue
+
+
+def texts(dataset: Dataset, keyword: str) -> list[str]:
+    try:
+        value = dataset.get(keyword)
+    except (ValueError, TypeError, OverflowError):
+        return []
+    if isinstance(value, bytes):
+        value = value.decode("latin-1").split("\\")
+    values = value if isinstance(value, MultiValue | list) else [] if value in (None, "") else [value]
+    return [str(each).strip(" \0") for each in values]
+
+
+def text(dataset: Dataset, keyword: str) -> str:
+    return "\\".join(texts(dataset, keyword))
+
+
+def numbers(dataset: Dataset, keyword: str) -> list[float]:
+    try:
+        values = [float(each) for each in texts(dataset, keyword)]
+    except ValueError:
+        return []
+    return values if all(map(math.isfinite, values)) else []
+
+
+def number(dataset: Dataset, keyword: str) -> float | None:
+    values = numbers(dataset, keyword)
+    return values[0] if len(values) == 1 else None
+
+
+def items(dataset: Dataset, keyword: str) -> list[Dataset]:
+    value = dataset.get(keyword)
+    return list(value) if isinstance(value, Sequence) else []
+
+
+def macros(header: Dataset, keyword: str) -> list[Dataset]:
+    """The items of one functional group macro (PS3.3 C.7.6.16): each frame's, then the shared."""
+    groups = items(header, "PerFrameFunctionalGroupsSequence")
+    groups += items(header, "SharedFunctionalGroupsSequence")
+    return [item for group in groups for item in items(group, keyword)]
+
+
+def frame_macros(header: Dataset, keyword: str, frames: int) -> list[Dataset]:
+    """For each frame, where the macro's attributes are: its own group, the shared one or the top."""
+    shared = items(header, "SharedFunctionalGroupsSequence")
+    usual = next((item for group in shared for item in items(group, keyword)), header)
+    groups = items(header, "PerFrameFunctionalGroupsSequence")[:frames]
+    own = [next(iter(items(group, keyword)), usual) for group in groups]
+    return own + [usual] * (frames - len(own))

@@ -1,0 +1,41 @@
+"""Errors whose message is fit to show a user: each names a cause and, where it can, a fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DaicError(Exception):
+    """Base of every error that daic raises on purpose."""
+
+
+class PolicyError(DaicError, ValueError):
+    """A policy or settings file is wrong."""
+
+
+class ModelError(DaicError, ValueError):
+    """A model file is wrong, or ratings cannot support a model."""
+
+
+class PluginError(DaicError):
+    """A metric or codec is missing or broken."""
+
+
+class ImageError(DaicError, ValueError):
+    """An image cannot be read, or cannot be handled safely.
+
+    `reason` is the same sentence for every image with that fault, so that summaries can count it.
+    """
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(reason, detail)
+        self.reason, self.detail = reason, detail
+
+    def __str__(self) -> str:
+        return f"{self.reason} ({self.detail})" if self.detail else self.reason
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The fix for a word that is not among the choices."""
+    known = sorted(choices)
+    close = get_close_matches(word.lower(), known, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -1,0 +1,1 @@
+"""Evidence that needs no reader: do faint inserted lesions survive a policy?"""

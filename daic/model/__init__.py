@@ -1,0 +1,1 @@
+"""The Bayesian network: its file format, its training and its evaluation."""

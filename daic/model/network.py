@@ -1,0 +1,209 @@
+"""A trained model and its posterior. Plain arithmetic, so judging never imports scikit-learn."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, PrivateAttr, ValidationError, model_validator
+
+from daic.errors import ModelError
+from daic.settings import Number, Settings, Word, Words, explain, read_text
+
+FORMAT_VERSION = 1
+BUNDLED = "bundled"
+BUNDLED_FILE = Path(__file__).with_name("head-ct.json")
+
+Verdict = Literal["compromises", "inconclusive", "does_not_compromise"]
+#: From worst to best. Every triple in a model is in this order.
+VERDICTS: tuple[Verdict, ...] = ("compromises", "inconclusive", "does_not_compromise")
+
+_CLOSEST = 1e-9  # Keeps the feature of a perfect score finite.
+_LARGEST = 1e6
+
+
+class Window(Settings):
+    """A linear window, in modality values."""
+
+    name: Word = Field(min_length=1)
+    center: Number
+    width: Number = Field(gt=0)
+    #: The model's window whose network judges this one, if the names differ.
+    judged_as: Word | None = None
+
+    @property
+    def node(self) -> str:
+        return self.judged_as or self.name
+
+
+class Scope(Settings):
+    """The images that a model's ratings speak for. An empty list does not restrict."""
+
+    modalities: Words = Field(min_length=1)
+    body_parts: Words = ()
+    sop_classes: tuple[str, ...] = ()
+    original: bool = True
+    axial: bool = False
+    hounsfield: bool = False
+
+    def describe(self) -> str:
+        """Such as `original axial head CT`."""
+        words = ["original" * self.original, "axial" * self.axial, " or ".join(self.body_parts)]
+        return " ".join(filter(None, [*words, " or ".join(self.modalities).upper()]))
+
+
+class Input(Settings):
+    """A metric as the network sees it."""
+
+    name: str
+    higher_is_better: bool
+    ideal: float | None
+
+    def feature(self, value: float) -> float:
+        """Rises with quality: −log of the distance to the ideal score, where there is one."""
+        sign = 1 if self.higher_is_better else -1
+        if math.isnan(value):
+            return -_LARGEST
+        if self.ideal is None:
+            return min(max(sign * value, -_LARGEST), _LARGEST)
+        return -math.log(min(max(sign * (self.ideal - value), _CLOSEST), 1e300))
+
+    def value(self, feature: float) -> float:
+        sign = 1 if self.higher_is_better else -1
+        return sign * feature if self.ideal is None else self.ideal - sign * math.exp(-feature)
+
+
+class Gaussians(Settings):
+    """One feature in one window, given the verdict.
+
+    A shared variance and ordered means make the log-odds of a better verdict linear and rising in
+    the feature. That is what keeps the posterior monotone.
+    """
+
+    means: tuple[float, float, float]
+    variance: PositiveFloat
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if list(self.means) != sorted(self.means):
+            raise ValueError("the means must rise with the verdict")
+        return self
+
+
+class Network(Settings):
+    """Naive Bayes for one codec family: verdict and window are the parents of each metric."""
+
+    priors: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
+    windows: dict[str, dict[str, Gaussians]]
+
+    def log_joint(self, window: str, features: Mapping[str, float]) -> list[float]:
+        """For each verdict, up to a constant."""
+        scores = [math.log(prior) for prior in self.priors]
+        for name, node in self.windows[window].items():
+            for index, mean in enumerate(node.means):
+                scores[index] += mean * (features[name] - mean / 2) / node.variance
+        return scores
+
+    def posterior(self, window: str, features: Mapping[str, float]) -> dict[Verdict, float]:
+        scores = self.log_joint(window, features)
+        weights = [math.exp(score - max(scores)) for score in scores]
+        return {v: weight / sum(weights) for v, weight in zip(VERDICTS, weights, strict=True)}
+
+
+class Row(Settings):
+    """One rated image, as much of it as a refit needs."""
+
+    image: str
+    slice: str
+    patient: str | None = None
+    window: str
+    network: str
+    metrics: dict[str, float]
+    #: The readers' mean, from 1 (worst) to 5 (best).
+    score: float | None = None
+    label: Verdict
+
+
+class Model(Settings):
+    """Networks, the images they cover, and the rows they were fitted on."""
+
+    format: Literal["daic-model"] = "daic-model"
+    version: Literal[1] = 1
+    name: str
+    credit: str = ""
+    labels: str
+    scope: Scope
+    windows: tuple[Window, ...] = Field(min_length=1)
+    inputs: tuple[Input, ...] = Field(min_length=1)
+    networks: dict[str, Network] = Field(min_length=1)
+    rows: tuple[Row, ...]
+
+    _source: str | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        inputs = {each.name for each in self.inputs}
+        for family, network in self.networks.items():
+            for window in self.windows:
+                if set(network.windows.get(window.name, ())) != inputs:
+                    raise ValueError(f"the {family} network lacks a metric in {window.name}")
+        return self
+
+    @classmethod
+    def load(cls, path: str | Path = BUNDLED) -> "Model":
+        if str(path).lower() == BUNDLED:
+            return _bundled()
+        return _read(Path(path), str(Path(path).absolute()))
+
+    def to_json(self) -> str:
+        """One training row a line, so that a refit shows well in a diff."""
+        document = self.model_dump(mode="json", exclude_none=False)
+        rows = ",\n".join(f"  {json.dumps(row)}" for row in document.pop("rows"))
+        return f'{json.dumps(document, indent=1)[:-2]},\n "rows": [\n{rows}\n ]\n}}\n'
+
+    @property
+    def source(self) -> str | None:
+        """The file that this came from, or `bundled`."""
+        return self._source
+
+    @cached_property
+    def id(self) -> str:
+        """The name, and a digest that changes whenever the model does."""
+        return f"{self.name}@{hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:12]}"
+
+    def features(self, values: Mapping[str, float]) -> dict[str, float]:
+        return {each.name: each.feature(values[each.name]) for each in self.inputs}
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.id}>"
+
+
+@cache
+def _bundled() -> Model:
+    return _read(BUNDLED_FILE, BUNDLED)
+
+
+def _read(path: Path, source: str) -> Model:
+    try:
+        document: Any = json.loads(read_text(path, ModelError))
+    except (json.JSONDecodeError, RecursionError):
+        document = None
+    if not isinstance(document, dict) or document.get("format") != "daic-model":
+        raise ModelError(f"{path} is not a daic model; make one with `daic train`")
+    if document.get("version") != FORMAT_VERSION:
+        raise ModelError(
+            f"{path} has model format {document.get('version')}, and this daic reads format "
+            f"{FORMAT_VERSION}; upgrade daic"
+        )
+    try:
+        model = Model.model_validate(document)
+    except ValidationError as error:
+        raise ModelError(f"{path} is damaged ({explain(error, Model)}); train it again") from None
+    model._source = source
+    return model

@@ -1,0 +1,1 @@
+"""What a site decides: the settings, their file format and the presets."""

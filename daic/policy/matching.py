@@ -1,0 +1,96 @@
+"""Which images a policy rule applies to."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, NonNegativeInt, model_validator
+
+from daic.errors import suggest
+from daic.settings import Number, OneOrMany, Settings, Words
+
+_SAME_PART = {"brain": "head", "skull": "head", "thorax": "chest"}
+
+
+def canonical_body_part(name: str) -> str:
+    word = name.strip().lower()
+    return _SAME_PART.get(word, word)
+
+
+def _sop_class_uid(text: str) -> str:
+    """Takes a UID, or its name or keyword in the standard."""
+    if re.fullmatch(r"[0-9.]+", text := text.strip()):
+        return text
+    from pydicom import uid
+
+    classes = {
+        key.lower(): str(value)
+        for key, value in vars(uid).items()
+        if isinstance(value, uid.UID) and value.type == "SOP Class"
+    }
+    keyword = re.sub(r"[\W_]", "", text.lower())
+    if keyword not in classes:
+        raise ValueError(
+            f"'{text}' is no SOP class: give its UID, or {suggest(keyword, classes):.80}"
+        )
+    return classes[keyword]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What rules can ask of an image. Words are in lower case; None is unknown."""
+
+    modality: str | None = None
+    body_part: str | None = None
+    sop_class: str | None = None
+    slice_thickness: float | None = None
+    sender: str | None = None
+    age_days: int | None = None
+
+
+class Match(Settings):
+    """Every condition given must hold. An unknown fact meets no condition on it."""
+
+    modality: Words = ()
+    body_part: Annotated[
+        tuple[Annotated[str, AfterValidator(canonical_body_part)], ...], OneOrMany
+    ] = ()
+    sop_class: Annotated[tuple[Annotated[str, AfterValidator(_sop_class_uid)], ...], OneOrMany] = ()
+    sender: Words = ()
+    min_slice_thickness: Number | None = None
+    max_slice_thickness: Number | None = None
+    min_age_days: NonNegativeInt | None = None
+    max_age_days: NonNegativeInt | None = None
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        for fact in ("slice_thickness", "age_days"):
+            low, high = getattr(self, f"min_{fact}"), getattr(self, f"max_{fact}")
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"min_{fact} is above max_{fact}, so nothing can match")
+        return self
+
+    def holds(self, facts: Facts) -> bool:
+        return (
+            _among(facts.modality, self.modality)
+            and _among(facts.body_part, self.body_part)
+            and _among(facts.sop_class, self.sop_class)
+            and _among(facts.sender, self.sender)
+            and _between(facts.slice_thickness, self.min_slice_thickness, self.max_slice_thickness)
+            and _between(facts.age_days, self.min_age_days, self.max_age_days)
+        )
+
+    def days_until_change(self, age_days: int) -> int | None:
+        """How long until a study of this age starts or stops meeting the age conditions."""
+        edges = (self.min_age_days, None if self.max_age_days is None else self.max_age_days + 1)
+        return min((e - age_days for e in edges if e is not None and e > age_days), default=None)
+
+
+def _among(fact: str | None, choices: tuple[str, ...]) -> bool:
+    return not choices or fact in choices
+
+
+def _between(fact: float | None, low: float | None, high: float | None) -> bool:
+    if fact is None:
+        return low is None and high is None
+    return (low is None or fact >= low) and (high is None or fact <= high)

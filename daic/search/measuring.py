@@ -1,0 +1,39 @@
+"""Scores candidates against one view with metrics chosen by name."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from daic import registry
+from daic.backends import Grey, Scorer, View
+from daic.errors import DaicError, PluginError
+
+
+class Measurer:
+    """Prepares each metric's share of the reference once."""
+
+    def __init__(self, reference: View, names: Iterable[str]) -> None:
+        self._scorers: dict[str, Scorer] = {}
+        for name in dict.fromkeys(names):
+            with blame(name):
+                self._scorers[name] = registry.metric(name).prepare(reference)
+
+    def __call__(self, test: Grey) -> dict[str, float]:
+        values = {}
+        for name, scorer in self._scorers.items():
+            with blame(name):
+                values[name] = float(scorer(test))
+        return values
+
+
+@contextmanager
+def blame(metric: str) -> Iterator[None]:
+    """Names the plugin that an error came from."""
+    try:
+        yield
+    except (DaicError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:
+        raise PluginError(
+            f"the metric '{metric}' failed ({type(error).__name__}: {error}); "
+            "repair its package or stop using it"
+        ) from error

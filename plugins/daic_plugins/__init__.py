@@ -1,0 +1,1 @@
+"""Metric and codec backends for daic, and its Orthanc hook."""

@@ -1,0 +1,1 @@
+"""Codecs, registered in the `daic.codecs` entry-point group."""

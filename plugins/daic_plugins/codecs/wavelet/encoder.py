@@ -1,0 +1,140 @@
+"""Quantises the 9/7 wavelet of a frame, and lets a standard encoder code the indices."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from daic.backends import Encoder, EncoderOptions, Frame, Pixels
+from daic_plugins.codecs.wavelet import codestream
+from daic_plugins.codecs.wavelet.repair import repair
+from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones
+from daic_plugins.codecs.wavelet.transform import (
+    Floats,
+    analyse,
+    bands,
+    bounds,
+    synthesise,
+    synthesise_integer,
+)
+from daic_plugins.jit import kernel
+
+f32 = np.float32
+
+#: Codes signed samples reversibly, with this many levels and this block size.
+EntropyCoder = Callable[[Pixels, int, int], bytes]
+
+#: Neighbouring settings differ by 2.2% in step, and so by about 1% in size.
+_RUNGS_PER_OCTAVE = 32
+#: The coarsest step, as a share of the error limit. Up to here strays are few enough to repair.
+_COARSEST = 2 / 3
+#: The finest step, in stored values. Below this lossless coding is smaller.
+_FINEST = 0.5
+#: Indices stay below this, so that their inverse 5/3 transform is exact in float32.
+_LARGEST_INDEX = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class _Quantised:
+    codes: list[tuple[int, int]]
+    indices: Floats
+    image: Floats
+
+
+class WaveletEncoder(Encoder):
+    """The setting is the quantiser's step in modality values: HU for CT."""
+
+    holds_error = True
+
+    def __init__(self, frame: Frame, options: EncoderOptions, coder: EntropyCoder) -> None:
+        self._frame, self._options, self._coder = frame, options, coder
+        rows, columns = frame.pixels.shape
+        # imagecodecs will not split a small image further than this.
+        self._levels = max(min(options.levels, min(rows, columns).bit_length() - 4), 1)
+        self._bands = bands((rows, columns), self._levels)
+        self._bounds = bounds(self._bands)
+        self._offset = 0 if frame.signed else 1 << (frame.bits_stored - 1)  # G.1.2
+        self._original = frame.pixels.astype(f32, order="C")
+        self._original -= self._offset
+        self._coefficients = analyse(self._original.copy(), self._levels)
+        self._zones = dead_zones(frame, self._coefficients, self._bands, options)
+        self._least_step = float(np.abs(self._original).max()) * 4 / _LARGEST_INDEX
+        self._tried: dict[float, _Quantised] = {}
+
+        coarsest = options.max_error * _COARSEST
+        octaves = max(math.log2(coarsest / (_FINEST * abs(frame.slope))), 0)
+        rungs = range(math.ceil(octaves * _RUNGS_PER_OCTAVE), -1, -1)
+        self.settings = [float(f"{coarsest * 2 ** (-r / _RUNGS_PER_OCTAVE):.4g}") for r in rungs]
+        self.first_guess = coarsest * 0.4
+
+    def preview(self, setting: float) -> Pixels:
+        image = self._quantised(setting).image + f32(self._offset)
+        np.clip(image, *self._frame.limits, out=image)
+        np.rint(image, out=image)
+        return image.astype(self._frame.pixels.dtype)
+
+    def encode(self, setting: float) -> bytes:
+        quantised = self._quantised(setting)
+        peaks = [
+            int(np.abs(quantised.indices[b.rows, b.columns]).max(initial=0)) for b in self._bands
+        ]
+        samples = synthesise_integer(quantised.indices.copy(), self._levels)
+        narrow = max(float(np.abs(samples).max()), *peaks) < 1 << 15
+        carrier = self._coder(
+            samples.astype(np.int16 if narrow else np.int32), self._levels, self._options.block_size
+        )
+        return codestream.relabel(carrier, self._frame, self._bands, quantised.codes, peaks)
+
+    def _quantised(self, setting: float) -> _Quantised:
+        if setting not in self._tried:
+            if len(self._tried) > 2:
+                del self._tried[next(iter(self._tried))]
+            self._tried[setting] = self._quantise(setting)
+        return self._tried[setting]
+
+    def _quantise(self, setting: float) -> _Quantised:
+        scale, bits = abs(self._frame.slope), self._frame.bits_stored
+        codes = [
+            codestream.step_code(max(setting / scale / band.norm, self._least_step), band, bits)
+            for band in self._bands
+        ]
+        steps = np.array(
+            [codestream.step_size(c, b, bits) for c, b in zip(codes, self._bands, strict=True)], f32
+        )
+        indices, image = np.empty_like(self._original), np.empty_like(self._original)
+        edges, spare = self._zones.tissue_edges, self._zones.spare
+        _quantise(self._coefficients, self._bounds, steps, edges, spare, indices, image)
+        synthesise(image, self._levels)
+        # Just under a half, since the decoder rounds.
+        limit = math.floor(self._options.max_error / scale) + 0.45
+        repair(indices, image, self._original, steps[-3:], limit)
+        return _Quantised(codes, indices, image)
+
+
+@kernel
+def _quantise(
+    coefficients: Floats,
+    boxes: Pixels,
+    steps: Floats,
+    tissue_edges: Floats,
+    spare: Floats,
+    indices: Floats,
+    levels: Floats,
+) -> None:
+    """The dead-zone quantiser of E.1, and the values that a decoder makes of its indices."""
+    for band in range(len(boxes)):
+        top, bottom, left, right = boxes[band]
+        step, tissue_edge = steps[band], tissue_edges[band]
+        per_step = f32(1) / step
+        for y in range(top, bottom):
+            row, spared = coefficients[y, left:right], spare[y, left:]
+            index, level = indices[y, left:], levels[y, left:]
+            for x in range(len(row)):
+                size = abs(row[x]) * per_step
+                wide_edge = min(max(spared[x] * per_step, f32(1)), f32(WIDEST_EDGE))
+                kept = size >= (wide_edge if spared[x] else tissue_edge)
+                whole = max(np.floor(size), f32(1))
+                sign = (f32(-1) if row[x] < 0 else f32(1)) * f32(kept)
+                index[x] = sign * whole
+                level[x] = sign * (whole + f32(0.5)) * step

@@ -1,0 +1,145 @@
+"""Rewrites packet headers (B.10) for other numbers of bit planes, leaving the blocks as they are.
+
+Only what daic's own encoders write is handled: one tile, one component, one layer, and one precinct
+in each resolution.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+Grid = tuple[int, int]
+_Node = tuple[int, int, int]
+
+
+class _Block(NamedTuple):
+    row: int
+    column: int
+    zero_planes: int
+    #: The header's bits for the number of passes and their length, which do not change.
+    tail: str
+
+
+def shift_planes(data: bytes, grids: Sequence[Grid], shifts: Sequence[int]) -> bytes:
+    """Adds each subband's shift to its blocks' count of missing most significant planes."""
+    packets = []
+    position = 0
+    for first in range(-2, len(grids), 3):  # LL is alone in the first packet.
+        packet = range(max(first, 0), first + 3)
+        reader = _Reader(data, position)
+        header = reader.take(1)
+        if header == "1":
+            for band in packet:
+                blocks = list(_read_band(reader, grids[band]))
+                header += _write_band(blocks, grids[band], shifts[band])
+        start = reader.finish()
+        position = start + reader.body_length
+        packets += [_stuffed(header), data[start:position]]
+    if position != len(data):
+        raise ValueError("the codestream is not laid out as expected")
+    return b"".join(packets)
+
+
+class _Reader:
+    """A header's bits, without those stuffed in after each 0xFF (B.10.1)."""
+
+    def __init__(self, data: bytes, position: int) -> None:
+        self._data, self._position = data, position
+        self._bits, self._after_ff = "", False
+        self.body_length = 0
+
+    def take(self, count: int) -> str:
+        while len(self._bits) < count:
+            byte = self._data[self._position]
+            self._bits += f"{byte:08b}"[self._after_ff :]
+            self._position, self._after_ff = self._position + 1, byte == 0xFF
+        taken, self._bits = self._bits[:count], self._bits[count:]
+        return taken
+
+    def run_of(self, bit: str) -> int:
+        """Counts this bit up to the first other one, which is taken too."""
+        count = 0
+        while self.take(1) == bit:
+            count += 1
+        return count
+
+    def finish(self) -> int:
+        return self._position + self._after_ff
+
+
+def _stuffed(bits: str) -> bytes:
+    header = bytearray()
+    position, width = 0, 8
+    while position < len(bits) or width == 7:
+        header.append(int(bits[position : position + width].ljust(width, "0"), 2))
+        position, width = position + width, 7 if header[-1] == 0xFF else 8
+    return bytes(header)
+
+
+def _path(grid: Grid, row: int, column: int) -> list[_Node]:
+    """The nodes of a tag tree (B.10.2) from its root down to a block."""
+    depth = (max(grid) - 1).bit_length()
+    return [(level, row >> level, column >> level) for level in range(depth, -1, -1)]
+
+
+def _read_band(reader: _Reader, grid: Grid) -> Iterator[_Block]:
+    included: dict[_Node, bool] = {}
+    planes: dict[_Node, int] = {}
+    for row in range(grid[0]):
+        for column in range(grid[1]):
+            path = _path(grid, row, column)
+            for node in path:
+                if node not in included:
+                    included[node] = reader.take(1) == "1"
+                if not included[node]:
+                    break
+            else:
+                value = 0
+                for node in path:
+                    if node not in planes:
+                        planes[node] = value + reader.run_of("0")
+                    value = planes[node]
+                yield _Block(row, column, value, _read_tail(reader))
+
+
+def _read_tail(reader: _Reader) -> str:
+    tail, passes = "", 1
+    for width in (1, 1, 2, 5, 7):  # Table B.4: a field of all ones leads on to the next.
+        field = reader.take(width)
+        tail, passes = tail + field, passes + int(field, 2)
+        if "0" in field:
+            break
+    extra = reader.run_of("1")
+    length = reader.take(3 + extra + passes.bit_length() - 1)  # B.10.7.1
+    reader.body_length += int(length, 2)
+    return f"{tail}{'1' * extra}0{length}"
+
+
+def _write_band(blocks: list[_Block], grid: Grid, shift: int) -> str:
+    least: dict[_Node, int] = {}
+    for block in blocks:
+        planes = block.zero_planes + shift
+        if planes < 0:
+            raise ValueError("a block has more bit planes than its subband")
+        for node in _path(grid, block.row, block.column):
+            least[node] = min(least.get(node, planes), planes)
+    tails = {(block.row, block.column): block.tail for block in blocks}
+    bits = []
+    inclusion_told, planes_told = set(), set()
+    for row in range(grid[0]):
+        for column in range(grid[1]):
+            path = _path(grid, row, column)
+            for node in path:
+                if node not in inclusion_told:
+                    inclusion_told.add(node)
+                    bits.append("1" if node in least else "0")
+                if node not in least:
+                    break
+            else:
+                above = 0
+                for node in path:
+                    if node not in planes_told:
+                        planes_told.add(node)
+                        bits.append("0" * (least[node] - above) + "1")
+                    above = least[node]
+                bits.append(tails[row, column])
+    return "".join(bits)

@@ -1,0 +1,23 @@
+"""Compiles a kernel with Numba, and caches it on disk wherever that is possible."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Loops vectorise only if sums may be reordered and a division need not check for zero.
+_OPTIONS = {"fastmath": True, "error_model": "numpy", "nogil": True}
+
+
+def kernel(function: F) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """A piece of a kernel's inner loop."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))

@@ -1,0 +1,1 @@
+"""Image quality metrics, registered in the `daic.metrics` entry-point group."""

@@ -1,0 +1,1 @@
+"""The servers of daic: the storage node and the reader study."""
