@@ -3,10 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from daic.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Pixels = NDArray[np.integer[Any]]
 Grey = NDArray[np.uint8]
@@ -88,6 +93,29 @@ class Metric(ABC):
     def map(self, reference: View, test: Grey) -> NDArray[np.floating[Any]] | None:
         """Where the loss lies (0 for none), if the metric is local."""
         return None
+
+    def details(self, reference: View, test: Grey) -> dict[str, Any] | None:
+        """The numbers behind the metric's chart, if it has one."""
+        return None
+
+    def draw(self, details: dict[str, Any], figure: "Figure") -> None:
+        """Charts what `details` returned."""
+        raise NotImplementedError
+
+
+class FittedScore(Metric):
+    """A weighted sum of other metrics, on the readers' scale. `daic train` finds the weights."""
+
+    higher_is_better = True
+    factors: ClassVar[tuple[str, ...]]
+    #: Set to regress on this many principal components of the factors.
+    components: ClassVar[int | None] = None
+
+    def prepare(self, reference: View) -> Scorer:
+        raise ModelError(
+            f"the model has no weights for {type(self).__name__.upper()}; "
+            "`daic train` fits them from a table with enough readers' scores"
+        )
 
 
 class Encoder(ABC):

@@ -39,6 +39,8 @@ class Decision:
     review_on: str | None = None
 
     codec: str | None = None
+    #: Of the encoded frames alone.
+    pixel_bytes: int | None = None
     #: Of the pixels, against bits allocated.
     ratio: float | None = None
     # The rest is from the search. Of several frames, it is the one closest to the limit.
@@ -56,9 +58,18 @@ class Decision:
     #: Each frame of a multi-frame object.
     frames: tuple[Record, ...] = field(default=(), repr=False)
 
+    @property
+    def explanation(self) -> str:
+        return f"{self.reason} ({self.detail})" if self.detail else self.reason
+
     def to_dict(self) -> Record:
         """Ready for JSON. What does not apply is left out."""
         return {key: value for key, value in vars(self).items() if value not in (None, ())}
+
+    @classmethod
+    def from_dict(cls, record: Record) -> "Decision":
+        fields: Record = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
+        return cls(**fields)
 
 
 def plain(value: float | None) -> float | None:
@@ -67,7 +78,7 @@ def plain(value: float | None) -> float | None:
 
 
 def assessment_record(assessment: "Assessment") -> Record:
-    windows = {
+    windows: Record = {
         name: {
             "visible": window.visible,
             "metrics": {metric: plain(value) for metric, value in window.metrics.items()},
@@ -88,5 +99,9 @@ def search_record(result: "SearchResult") -> Record:
     probes = tuple(vars(probe) | {"margin": round(probe.margin, 4)} for probe in result.probes)
     record = {"stopped_by": result.stopped_by, "probes": probes}
     if result.best:
-        return {"setting": result.best.setting, **assessment_record(result.best.assessment), **record}
+        return {
+            "setting": result.best.setting,
+            **assessment_record(result.best.assessment),
+            **record,
+        }
     return record

@@ -20,6 +20,10 @@ class PluginError(DaicError):
     """A metric or codec is missing or broken."""
 
 
+class UsageError(DaicError, ValueError):
+    """What was asked for cannot be done as it was asked."""
+
+
 class ImageError(DaicError, ValueError):
     """An image cannot be read, or cannot be handled safely.
 

@@ -14,7 +14,9 @@ def read_picture(path: Path) -> Grey:
     try:
         with Image.open(path) as image:
             if image.mode.startswith(("I", "F")):
-                raise ImageError(f"{path} has more than 8 bits; window it first, or use the DICOM file")
+                raise ImageError(
+                    f"{path} has more than 8 bits; window it first, or use the DICOM file"
+                )
             return np.array(image.convert("L"))
     except (OSError, SyntaxError, Image.DecompressionBombError):
         raise ImageError(f"cannot read {path} as DICOM or as an image such as a PNG") from None

@@ -22,13 +22,12 @@ from daic.dicom.codestreams import UNDECODABLE
 from daic.dicom.elements import SIGNED
 from daic.dicom.frames import Image
 from daic.dicom.reading import NotDicomError, Source, open_source
-from daic.dicom.values import items, text
+from daic.dicom.values import items, number, text
 from daic.dicom.writing import Fragments
 from daic.errors import DaicError, ImageError
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 from daic.recoding import Recoded, RefusedError, recode_lossless, recode_lossy
-from daic.search.optimiser import lossless_name
 
 ACCEPTED = "the model accepts it and every guard holds"
 REFERENCED = "another object, such as a key image or a report, refers to it"
@@ -67,7 +66,9 @@ def process(
         return _Job(file, policy, circumstances or Circumstances(), stack).run(target)
 
 
-def applicable(source: Source, policy: Policy, known: Circumstances) -> tuple[Policy, str | None, Facts]:
+def applicable(
+    source: Source, policy: Policy, known: Circumstances
+) -> tuple[Policy, str | None, Facts]:
     """The policy as its rules leave it for this object, the rule that matched, and the facts."""
     facts = scope.facts(source, known.sender, policy.assume_body_part, known.today)
     return *policy.resolve(facts), facts
@@ -103,6 +104,7 @@ class _Job:
         result.file.write(target)
         self._record |= result.record | {
             "bytes_out": result.file.size,
+            "pixel_bytes": result.file.pixel_bytes,
             "result_uid": result.file.uid,
             "transfer_syntax": result.file.syntax,
         }
@@ -147,14 +149,14 @@ class _Job:
             raise ImageError("the policy asks to leave it as it is")
         if source.pixel_data and scope.is_lossy_syntax(source.syntax):
             raise ImageError(scope.ALREADY_LOSSY)
+        if source.pixel_data and _is_compressed_colour(source):
+            # Writers disagree on the colour space of such streams, and there is little to gain.
+            raise ImageError("it is colour and already compressed without loss")
         image = Image(source)
         if not instance or not facts.sop_class:
             raise ImageError("it has no SOP Class or SOP Instance UID")
         if image.lossy_codestream():
             raise ImageError(scope.ALREADY_LOSSY)
-        if image.layout.samples > 1 and image.data.encapsulated and source.syntax != uid.RLELossless:
-            # Writers disagree on the colour space of such streams, and there is little to gain.
-            raise ImageError("it is colour and already compressed without loss")
         return image, facts
 
     def _apply_rules(self, source: Source) -> Facts:
@@ -191,7 +193,7 @@ class _Job:
         return best
 
     def _lossless(self, image: Image, why: ImageError) -> Recoded:
-        name = lossless_name(self._policy)
+        name = self._policy.lossless_name
         codec = registry.lossless_codec(name)
         # Every frame is decoded even where nothing will change, so that damage is reported.
         if all(codec.transfer_syntax(frame) == image.source.syntax for frame in image.frames()):
@@ -203,6 +205,11 @@ class _Job:
 
     def _fragments(self) -> Fragments:
         return self._stack.enter_context(Fragments(self._known.scratch))
+
+
+def _is_compressed_colour(source: Source) -> bool:
+    jpeg_family = source.syntax.startswith(scope.JPEG_FAMILY)
+    return jpeg_family and number(source.header, "SamplesPerPixel") == 3
 
 
 def _kept(not_lossy: ImageError, not_lossless: str) -> ImageError:

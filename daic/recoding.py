@@ -95,7 +95,9 @@ def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) 
     header.add_new("BitsStored", "US", stored.bits_stored)
     header.add_new("HighBit", "US", stored.bits_stored - 1)
     header.add_new("PixelRepresentation", "US", int(stored.signed))
-    return Recoded(Rewritten(image.source, header, codec.transfer_syntax(stored), fragments), record)
+    return Recoded(
+        Rewritten(image.source, header, codec.transfer_syntax(stored), fragments), record
+    )
 
 
 def _exactly(codec: LosslessCodec, frame: Frame) -> bytes:

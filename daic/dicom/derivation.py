@@ -92,7 +92,9 @@ def _add_source(header: Dataset, source: Dataset) -> None:
 
 
 def _mark_derived(header: Dataset) -> None:
-    header.add(element("ImageType", ["DERIVED", *(texts(header, "ImageType")[1:] or ["SECONDARY"])]))
+    header.add(
+        element("ImageType", ["DERIVED", *(texts(header, "ImageType")[1:] or ["SECONDARY"])])
+    )
     groups = items(header, "SharedFunctionalGroupsSequence")
     for group in groups + items(header, "PerFrameFunctionalGroupsSequence"):
         for macro in group.dir("FrameTypeSequence"):

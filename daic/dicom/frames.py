@@ -86,7 +86,9 @@ class Image:
     def _native(self) -> Iterator[Pixels]:
         layout, body = self.layout, self.source.body
         # Big endian swaps each word of OW, even where a word holds two 8-bit samples.
-        swap = not self.source.little_endian and (layout.bits_allocated == 16 or self.data.vr == "OW")
+        swap = not self.source.little_endian and (
+            layout.bits_allocated == 16 or self.data.vr == "OW"
+        )
         for index in range(layout.frames):
             start = index * layout.frame_bytes
             lead = start % 2 if swap else 0
@@ -132,7 +134,11 @@ class Image:
             if stream and _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
                 raise ImageError(UNDECODABLE, "a frame has no end marker")
             try:
-                yield self._signed_as_header(self._decode(data), stream) if stream else self._rle(data)
+                yield (
+                    self._signed_as_header(self._decode(data), stream)
+                    if stream
+                    else self._rle(data)
+                )
             except ImageError:
                 raise
             except (RuntimeError, ValueError, IndexError) as error:

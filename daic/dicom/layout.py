@@ -34,6 +34,8 @@ class Layout:
 
     @classmethod
     def of(cls, header: Dataset) -> "Layout":
+        if "SamplesPerPixel" not in header:
+            raise ImageError(UNUSUAL, "it lacks Samples per Pixel, as ACR-NEMA files do")
         frames = _count(header, "NumberOfFrames") if text(header, "NumberOfFrames") else 1
         layout = cls(
             rows=_count(header, "Rows"),
@@ -73,7 +75,9 @@ class Layout:
             raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated")
         # Decoders choose the size of a sample from the codestream's precision, not from the header.
         if self.bits_stored <= max(self.bits_allocated - 8, 1):
-            raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated, {self.bits_stored} stored")
+            raise ImageError(
+                UNUSUAL, f"{self.bits_allocated} bits allocated, {self.bits_stored} stored"
+            )
         if _SAMPLES.get(self.photometric) != self.samples:
             raise ImageError(UNUSUAL, f"{self.photometric:.16} with {self.samples} samples a pixel")
         if self.signed and self.photometric not in MONOCHROME:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, BinaryIO, cast
 
 from pydicom import Dataset, uid
-from pydicom.datadict import DicomDictionary
+from pydicom.datadict import dictionary_has_tag, dictionary_VR
 from pydicom.filereader import read_dataset
 from pydicom.tag import BaseTag
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
@@ -31,7 +31,11 @@ TOO_DEEP = f"its sequences are nested more than {limits.NESTING} deep"
 
 _MAGIC_AT = 128
 _ITEM, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE0DD
-_DEFLATED = (uid.DeflatedExplicitVRLittleEndian, "1.2.840.10008.1.2.4.95", "1.2.840.10008.1.2.4.205")
+_DEFLATED = (
+    uid.DeflatedExplicitVRLittleEndian,
+    "1.2.840.10008.1.2.4.95",
+    "1.2.840.10008.1.2.4.205",
+)
 _CHUNK = 1 << 20
 
 
@@ -84,7 +88,7 @@ class Source:
             return whole
 
     def _read(self, implicit: bool, *, after: int) -> Dataset:
-        """Elements in rising order, up to Pixel Data. pydicom would silently drop a repeated one."""
+        """Elements in rising order, up to Pixel Data. pydicom would silently drop a repeat."""
         first_value = self.body.tell() + 12  # pydicom may ask about the first element twice.
 
         def stop(tag: BaseTag, vr: str | None, length: int) -> bool:
@@ -160,7 +164,7 @@ def open_source(file: IO[bytes], scratch: Path | None = None) -> Iterator[Source
 
 def spool(scratch: Path | None) -> IO[bytes]:
     """In memory while it is small."""
-    return tempfile.SpooledTemporaryFile(32 << 20, dir=scratch)
+    return tempfile.SpooledTemporaryFile(32 << 20, dir=str(scratch) if scratch else None)
 
 
 @contextmanager
@@ -208,9 +212,9 @@ def _read_elements(
 def _starts_like_a_data_set(start: bytes) -> bool:
     for order in "<>" if len(start) >= 12 else "":
         group, element, length = struct.unpack_from(f"{order}HHI", start)
-        known = DicomDictionary.get(group << 16 | element, ("UL",) if element == 0 else None)
-        if known and group <= 0x28 and group % 2 == 0:
-            if start[4:6].decode("latin-1") in (known[0], "UN"):
+        tag = group << 16 | element
+        if (element == 0 or dictionary_has_tag(tag)) and group <= 0x28 and group % 2 == 0:
+            if start[4:6].decode("latin-1") in (dictionary_VR(tag) if element else "UL", "UN"):
                 return True
             if order == "<" and (length == 4 if element == 0 else group and length <= 128):
                 return True

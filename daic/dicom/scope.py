@@ -17,6 +17,8 @@ CT_CLASSES = (
     str(uid.EnhancedCTImageStorage),
     str(uid.LegacyConvertedEnhancedCTImageStorage),
 )
+#: How the UIDs of the JPEG and video transfer syntaxes begin.
+JPEG_FAMILY = "1.2.840.10008.1.2.4."
 ALREADY_LOSSY = "it is already lossy"
 NO_BODY_PART = "no body part is named; if you know it, pass --assume-body-part"
 
@@ -62,7 +64,7 @@ def facts(source: Source, sender: str | None, assumed_part: str | None, today: d
 
 
 def is_lossy_syntax(syntax: str) -> bool:
-    return syntax.startswith("1.2.840.10008.1.2.4.") and syntax not in _EXACT_SYNTAXES
+    return syntax.startswith(JPEG_FAMILY) and syntax not in _EXACT_SYNTAXES
 
 
 def check_may_be_lossy(header: Dataset) -> None:
@@ -87,9 +89,12 @@ def check_covered(header: Dataset, known: Facts, scope: Scope) -> None:
     frame_types = [texts(item, "FrameType") for item in macros(header, "CTImageFrameTypeSequence")]
     types = [[word.upper() for word in each] for each in (texts(header, "ImageType"), *frame_types)]
     if known.modality not in scope.modalities:
-        raise ImageError("the model does not cover its modality", f"{known.modality}".upper()[:16])
+        modality = (known.modality or "").upper()[:16]
+        raise ImageError("the model does not cover its modality", modality)
     if scope.sop_classes and known.sop_class not in scope.sop_classes:
-        raise ImageError("the model does not cover its SOP class", uid.UID(known.sop_class or "").name)
+        raise ImageError(
+            "the model does not cover its SOP class", uid.UID(known.sop_class or "").name
+        )
     if "Secondary Capture" in uid.UID(known.sop_class or "").name and not scope.sop_classes:
         raise ImageError("the model does not cover screen captures")
     if any("LOCALIZER" in each for each in types):

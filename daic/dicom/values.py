@@ -13,7 +13,9 @@ def texts(dataset: Dataset, keyword: str) -> list[str]:
         return []
     if isinstance(value, bytes):
         value = value.decode("latin-1").split("\\")
-    values = value if isinstance(value, MultiValue | list) else [] if value in (None, "") else [value]
+    values = (
+        value if isinstance(value, MultiValue | list) else [] if value in (None, "") else [value]
+    )
     return [str(each).strip(" \0") for each in values]
 
 
@@ -47,7 +49,7 @@ def macros(header: Dataset, keyword: str) -> list[Dataset]:
 
 
 def frame_macros(header: Dataset, keyword: str, frames: int) -> list[Dataset]:
-    """For each frame, where the macro's attributes are: its own group, the shared one or the top."""
+    """Where each frame has the macro's attributes: in its group, the shared one or the top."""
     shared = items(header, "SharedFunctionalGroupsSequence")
     usual = next((item for group in shared for item in items(group, keyword)), header)
     groups = items(header, "PerFrameFunctionalGroupsSequence")[:frames]

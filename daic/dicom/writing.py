@@ -81,7 +81,9 @@ class Rewritten:
 def around_pixels(source: Source, header: Dataset, syntax: str) -> tuple[bytes, bytes]:
     """All of a file that comes before its Pixel Data element, and all that comes after."""
     signed = number(source.header, "PixelRepresentation") == 1
-    meta = file_meta(source.meta, text(header, "SOPClassUID"), text(header, "SOPInstanceUID"), syntax)
+    meta = file_meta(
+        source.meta, text(header, "SOPClassUID"), text(header, "SOPInstanceUID"), syntax
+    )
     kept = [(tag, element) for tag, element in header.items() if int(tag) not in _OLD_FRAGMENTS]
     head = Dataset({tag: element for tag, element in kept if int(tag) < PIXEL_DATA})
     tail = Dataset({tag: element for tag, element in kept if int(tag) > PIXEL_DATA})

@@ -113,6 +113,18 @@ class Network(Settings):
         return {v: weight / sum(weights) for v, weight in zip(VERDICTS, weights, strict=True)}
 
 
+class Score(Settings):
+    """A weighted sum of metrics that was fitted to the readers' scores."""
+
+    intercept: float
+    weights: dict[str, float]
+    #: Pearson's, with those scores, leaving out one slice at a time.
+    held_out_correlation: float
+
+    def of(self, values: Mapping[str, float]) -> float:
+        return self.intercept + sum(weight * values[name] for name, weight in self.weights.items())
+
+
 class Row(Settings):
     """One rated image, as much of it as a refit needs."""
 
@@ -139,6 +151,7 @@ class Model(Settings):
     windows: tuple[Window, ...] = Field(min_length=1)
     inputs: tuple[Input, ...] = Field(min_length=1)
     networks: dict[str, Network] = Field(min_length=1)
+    scores: dict[str, Score] = Field(default_factory=dict)
     rows: tuple[Row, ...]
 
     _source: str | None = PrivateAttr(None)

@@ -52,7 +52,7 @@ ModelOrFile = Annotated[
     Model,
     BeforeValidator(_load_model),
     # A file names its model; a digest stands for its content.
-    PlainSerializer(lambda model, info: info.context == "file" and model.source or model.id),
+    PlainSerializer(lambda model, info: (info.context == "file" and model.source) or model.id),
 ]
 
 
@@ -151,6 +151,28 @@ class Policy(Settings):
         _ = self.variants  # Checks each rule against the rest.
         return self
 
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        """A fault found here would otherwise send a whole archive to lossless, file by file."""
+        try:
+            networks = {name: registry.lossy_codec(name).network for name in self.codec}
+            registry.lossless_codec(self.lossless_name)
+            metrics = {guard.metric: registry.metric(guard.metric) for guard in self.guards.metrics}
+            for each in self.model.inputs:
+                registry.check_name(registry.METRICS, each.name)
+        except PluginError as error:
+            raise ValueError(str(error)) from None
+        for name, network in networks.items() if self.action == "lossy" else ():
+            if network not in self.model.networks:
+                raise ValueError(
+                    f"codec: the model has no {network} network to judge {name} with; "
+                    f"it has {' and '.join(self.model.networks)}"
+                )
+        for name, metric in metrics.items():
+            if hasattr(metric, "factors") and name not in self.model.scores:
+                raise ValueError(f"guards.metrics: the model has no weights for {name}; train them")
+        return self
+
     @classmethod
     def load(cls, source: str | Path) -> "Policy":
         """A preset by its name, or a TOML file."""
@@ -196,6 +218,10 @@ class Policy(Settings):
     @property
     def active_windows(self) -> tuple[Window, ...]:
         return self.windows or self.model.windows
+
+    @property
+    def lossless_name(self) -> str:
+        return self.lossless_codec or registry.lossy_codec(self.codec[0]).lossless
 
     @cached_property
     def variants(self) -> tuple["Policy", ...]:

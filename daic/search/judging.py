@@ -104,7 +104,7 @@ class WindowJudge:
         self.visible = int(np.count_nonzero(view.visible))
         self.has_verdict = self.visible >= MIN_VISIBLE
         names = [each.name for each in self._model.inputs] + [g.metric for g in self._guards]
-        self._measure = Measurer(view, names if self.has_verdict else ())
+        self._measure = Measurer(view, names if self.has_verdict else (), self._model.scores)
 
     def __call__(self, test: Grey) -> tuple[WindowResult, list[Check]]:
         if not self.has_verdict:

@@ -161,7 +161,7 @@ class Ladder:
 def search(
     frame: Frame, name: str, policy: Policy, span: tuple[int, int] | None = None
 ) -> SearchResult:
-    """The best that one codec can do. `span` is the range of values in all of the object's frames."""
+    """The best that one codec can do. `span` is the range of values over all frames."""
     try:
         result = Ladder(frame, name, policy, span=span).search()
     except RangeError:
@@ -187,12 +187,8 @@ def ratio_check(ratio: float, max_ratio: float) -> Check:
     return Check("max_ratio", ratio <= max_ratio, 2 * log_ratio(max_ratio, ratio))
 
 
-def lossless_name(policy: Policy) -> str:
-    return policy.lossless_codec or registry.lossy_codec(policy.codec[0]).lossless
-
-
 def _beats_lossless(size: int, frame: Frame, policy: Policy) -> bool:
-    codec = registry.lossless_codec(lossless_name(policy))
+    codec = registry.lossless_codec(policy.lossless_name)
     share = 1 - policy.guards.min_saving
     return size <= share * codec.size_floor(frame) or size <= share * len(codec.encode(frame))
 

@@ -1,4 +1,4 @@
-"""A ratings table: which images were rated, by whom, and how. docs/calibration.md has the format."""
+"""A ratings table: which images were rated, by whom, and how. See docs/calibration.md."""
 
 import re
 from collections import defaultdict
@@ -83,6 +83,8 @@ def verdict_of(score: float) -> Verdict:
 
 def read_ratings(path: Path, *, labels: str | None = None, best: int | None = None) -> Ratings:
     """`best` is the best score, 1 or 5, for a table with no best_score column."""
+    if best not in (None, 1, 5):
+        raise ModelError(f"the best score is 1 or 5, not {best}")
     lines = read_table(path, _REQUIRED)
     if not lines:
         raise ModelError(f"{path} has a header and no ratings")
@@ -142,7 +144,9 @@ def _image(line: Line, label_column: str | None) -> RatedImage:
     label = None
     if label_column and codec != ORIGINAL and (word := column_name(line.text(label_column))):
         if word not in VERDICTS:
-            raise line.fault(f"'{word:.40}' in {label_column} is no verdict: {suggest(word, VERDICTS)}")
+            raise line.fault(
+                f"'{word:.40}' in {label_column} is no verdict: {suggest(word, VERDICTS)}"
+            )
         label = VERDICTS[VERDICTS.index(word)]
     elif label_column and codec != ORIGINAL:
         raise line.fault(f"the {label_column} cell is empty; fill it in or delete the row")
@@ -203,5 +207,7 @@ def _windows(lines: Sequence[Line]) -> tuple[Window, ...]:
             raise line.fault("window_width must be above 0")
         window = Window(name=line.text("window"), center=center, width=width)
         if windows.setdefault(window.name, window) != window:
-            raise line.fault(f"an earlier row gives the {window.name} window another centre or width")
+            raise line.fault(
+                f"an earlier row gives the {window.name} window another centre or width"
+            )
     return tuple(windows.values())

@@ -23,12 +23,19 @@ def network_inputs(names: Sequence[str]) -> tuple[Input, ...]:
     inputs = []
     for name in dict.fromkeys(registry.check_name(registry.METRICS, name) for name in names):
         metric = registry.metric(name)
-        inputs.append(Input(name=name, higher_is_better=metric.higher_is_better, ideal=metric.ideal))
+        inputs.append(
+            Input(name=name, higher_is_better=metric.higher_is_better, ideal=metric.ideal)
+        )
     return tuple(inputs)
 
 
 def measure(ratings: Ratings, metrics: Sequence[str]) -> list[Row]:
-    """Leaves out images that show too little for a verdict, or that compression did not change."""
+    """Leaves out images that show too little for a verdict, or that compression did not change.
+
+    A fitted score has no weights yet, so its factors are measured in its place.
+    """
+    parts = (getattr(registry.metric(name), "factors", (name,)) for name in metrics)
+    names = [name for part in parts for name in part]
     by_reference: dict[Path, list[RatedImage]] = defaultdict(list)
     for image in ratings.compressed:
         by_reference[image.reference].append(image)
@@ -37,7 +44,7 @@ def measure(ratings: Ratings, metrics: Sequence[str]) -> list[Row]:
         reference = View.of(read_picture(path))
         if reference.visible.sum() < MIN_VISIBLE:
             continue
-        measurer = Measurer(reference, metrics)
+        measurer = Measurer(reference, names)
         for image in images:
             pixels = read_picture(image.path)
             if pixels.shape != reference.pixels.shape:
@@ -58,3 +65,12 @@ def measure(ratings: Ratings, metrics: Sequence[str]) -> list[Row]:
     if not rows:
         raise ModelError(f"no image in {ratings.path} differs visibly from its reference")
     return sorted(rows, key=lambda row: row.image)
+
+
+def check_measured(rows: Sequence[Row], inputs: Sequence[Input]) -> None:
+    for each in inputs:
+        if any(each.name not in row.metrics for row in rows):
+            raise ModelError(
+                f"some rows hold no {each.name}: an earlier model keeps only its own metrics, and "
+                "a fitted score needs enough readers' scores; choose other metrics"
+            )

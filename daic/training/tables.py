@@ -70,7 +70,10 @@ def format_table(rows: Iterable[Sequence[object]]) -> bytes:
     """CSV, with the byte-order mark that tells a spreadsheet it is UTF-8."""
     text = io.StringIO()
     csv.writer(text).writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell for cell in row]
+        [
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell
+            for cell in row
+        ]
         for row in rows
     )
     return text.getvalue().encode("utf-8-sig")

@@ -11,7 +11,8 @@ from daic.model.network import VERDICTS, Input, Model, Network, Row, Scope, Wind
 from daic.policy.matching import canonical_body_part
 from daic.training.fitting import feature_table, fit_network, ranks
 from daic.training.ratings import READERS, Ratings
-from daic.training.rows import DEFAULT_METRICS, measure, network_inputs
+from daic.training.rows import DEFAULT_METRICS, check_measured, measure, network_inputs
+from daic.training.scores import fit_scores, installed_scores, with_scores
 
 #: What a table means by these names if it gives no centre and width.
 HEAD_WINDOWS = (
@@ -36,17 +37,23 @@ def train(
     """With `base`, its rows are fitted too. `networks` limits the codec families."""
     usual = [each.name for each in base.inputs] if base else DEFAULT_METRICS
     inputs = network_inputs(metrics or usual)
-    rows = measure(ratings, [each.name for each in inputs])
+    scored = any(image.answers for image in ratings.compressed)
+    rows = measure(
+        ratings, [*(each.name for each in inputs), *(installed_scores() if scored else ())]
+    )
     windows = _windows(ratings, rows, base)
     scope = _scope(ratings, windows, base)
     labels = ratings.labels
     if base:
-        rows = _merged(base, rows, inputs)
+        rows = _merged(base, rows)
         labels = " + ".join(dict.fromkeys([*base.labels.split(" + "), labels]))
         credit = " ".join(dict.fromkeys(filter(None, (base.credit, credit))))
     rows = [row for row in rows if not networks or row.network in networks]
     if not rows:
         raise ModelError(f"{ratings.path} rates no {' or '.join(networks)} image")
+    scores = fit_scores(rows)
+    rows = with_scores(rows, scores)
+    check_measured(rows, inputs)
     fitted = {}
     for family in sorted({row.network for row in rows}):
         try:
@@ -61,6 +68,7 @@ def train(
         windows=windows,
         inputs=inputs,
         networks=fitted,
+        scores=scores,
         rows=tuple(rows),
     )
 
@@ -143,7 +151,10 @@ def _scope(ratings: Ratings, windows: Sequence[Window], base: Model | None) -> S
         axial=planes == ("axial",),
         hounsfield=ct,
     )
-    if base and (scope.modalities, scope.body_parts) != (base.scope.modalities, base.scope.body_parts):
+    if base and (scope.modalities, scope.body_parts) != (
+        base.scope.modalities,
+        base.scope.body_parts,
+    ):
         raise ModelError(
             f"the ratings are of {scope.describe()} and the model covers {base.scope.describe()}; "
             "train a separate model, and choose between them with a policy rule"
@@ -151,14 +162,12 @@ def _scope(ratings: Ratings, windows: Sequence[Window], base: Model | None) -> S
     return base.scope if base else scope
 
 
-def _merged(base: Model, rows: Sequence[Row], inputs: Sequence[Input]) -> list[Row]:
-    for each in inputs:
-        if any(each.name not in row.metrics for row in base.rows):
-            raise ModelError(f"the rows of {base.name} hold no {each.name}; keep to its metrics")
-    # An image that is rated again replaces its row, so that adding a table twice counts it once.
-    names = [each.name for each in inputs]
+def _merged(base: Model, rows: Sequence[Row]) -> list[Row]:
+    """An image that is rated again replaces its row, so adding a table twice counts it once."""
+    shared = set(base.rows[0].metrics if base.rows else ()) & set(rows[0].metrics)
+    name = min(shared, default="")
 
-    def key(row: Row) -> tuple[object, ...]:
-        return row.image, *(round(row.metrics[name], 4) for name in names)
+    def key(row: Row) -> tuple[str, str, float]:
+        return row.image, row.slice, round(row.metrics.get(name, 0), 3)
 
     return list({key(row): row for row in (*base.rows, *rows)}.values())

@@ -1,0 +1,3 @@
+from daic.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Judges any pair of images, whichever encoder made the second."""

@@ -1,0 +1,53 @@
+"""Totals over decisions."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from daic.decision import Action, Decision
+
+
+@dataclass
+class Total:
+    files: int = 0
+    bytes_in: int = 0
+    bytes_out: int = 0
+
+    def add(self, decision: Decision) -> None:
+        self.files += 1
+        self.bytes_in += decision.bytes_in
+        self.bytes_out += decision.bytes_out
+
+    @property
+    def saved(self) -> int:
+        return self.bytes_in - self.bytes_out
+
+    @property
+    def saved_share(self) -> float:
+        return self.saved / self.bytes_in if self.bytes_in else 0.0
+
+
+class Summary:
+    def __init__(self) -> None:
+        self.by_action: dict[Action, Total] = defaultdict(Total)
+        #: Of everything that reached the output.
+        self.written = Total()
+        #: Of everything that did not become lossy.
+        self.reasons: Counter[tuple[Action, str]] = Counter()
+        self.needs_attention = 0
+        self._raw_pixel_bytes = self._lossy_bytes = 0.0
+
+    def add(self, decision: Decision) -> None:
+        self.by_action[decision.action].add(decision)
+        self.needs_attention += decision.needs_attention
+        if decision.action not in ("skipped", "failed"):
+            self.written.add(decision)
+        if decision.action != "lossy":
+            self.reasons[decision.action, decision.reason] += 1
+        elif decision.ratio and decision.pixel_bytes:
+            self._lossy_bytes += decision.pixel_bytes
+            self._raw_pixel_bytes += decision.pixel_bytes * decision.ratio
+
+    @property
+    def lossy_ratio(self) -> float | None:
+        """Of all lossy images' pixels together, against bits allocated."""
+        return self._raw_pixel_bytes / self._lossy_bytes if self._lossy_bytes else None

@@ -1,0 +1,117 @@
+"""`daic compress`."""
+
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from daic.cli import options, terminal
+from daic.errors import UsageError
+from daic.wording import counted, size
+
+if TYPE_CHECKING:
+    from daic.batch.summary import Summary
+
+_MOST_WARNINGS = 20
+
+
+def compress(
+    inputs: options.Inputs,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="OUT", help="The folder to write.")
+    ] = None,
+    codec: options.Codec = None,
+    policy: options.PolicyName = "default",
+    model: options.ModelFile = None,
+    assume_body_part: options.BodyPart = None,
+    effort: options.Effort = None,
+    plain: options.Plain = False,
+    jobs: options.Jobs = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster, over shared storage.")
+    ] = None,
+    timeout: Annotated[
+        float,
+        Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung."),
+    ] = 120,
+    dry_run: Annotated[bool, Option("--dry-run", help="Decide, and write no image.")] = False,
+    json: options.Json = False,
+    report: options.Report = None,
+) -> None:
+    """Compress files and folders into a mirror of them.
+
+    Inputs are never changed. Run it again to finish an interrupted run. Exits 1 if a DICOM file did
+    not reach the output.
+    """
+    from daic.batch import executors
+    from daic.batch.plan import Plan
+    from daic.batch.run import Run
+    from daic.batch.summary import Summary
+    from daic.files import check_destination
+    from daic.reports.highlights import Highlights
+
+    if output is None and not dry_run:
+        raise UsageError("say where to write with -o OUT, or pass --dry-run")
+    chosen = options.load_policy(
+        policy,
+        codec=codec,
+        model=model,
+        assume_body_part=assume_body_part,
+        effort=effort,
+        plain=plain,
+    )
+    check_destination(report, inputs)
+    summary, highlights, resumed = Summary(), Highlights(), 0
+    with (
+        closing(Plan(inputs, output)) as plan,
+        executors.cluster(scheduler) if scheduler else executors.local(jobs) as engine,
+        closing(Run(plan, None if dry_run else output, chosen, timeout).entries(engine)) as entries,
+    ):
+        try:
+            for entry in terminal.progress(entries, len(plan), "Compressing"):
+                decision = entry.decision
+                summary.add(decision)
+                resumed += entry.resumed
+                if report:
+                    highlights.add(entry)
+                if json:
+                    terminal.show_json(entry.to_dict())
+                if decision.needs_attention and summary.needs_attention <= _MOST_WARNINGS:
+                    terminal.say(f"{entry.source}: {decision.action}: {decision.explanation}")
+        except KeyboardInterrupt:
+            terminal.say("Stopped. Nothing is half written; the same command finishes the rest.")
+            raise Exit(130) from None
+    _summarise(summary, resumed, dry_run)
+    if report:
+        from daic.reports.batch import write_report
+
+        write_report(report, summary, highlights, chosen, dry_run=dry_run)
+        terminal.say(f"Report: {report}")
+    if "failed" in summary.by_action:
+        raise Exit(1)
+
+
+def _summarise(summary: "Summary", resumed: int, dry_run: bool) -> None:
+    from daic.decision import ACTIONS
+
+    written = summary.written
+    rows: list[tuple[str, str, str]] = []
+    terminal.say(
+        f"{counted(written.files, 'file')}: {size(written.bytes_in)} → {size(written.bytes_out)}, "
+        f"{'would save' if dry_run else 'saved'} {size(written.saved)} ({written.saved_share:.0%})"
+    )
+    for action in ACTIONS:
+        if action == "lossy" and summary.lossy_ratio:
+            why = f"accepted at {summary.lossy_ratio:.1f}:1 against raw pixels"
+            rows.append((f"{summary.by_action[action].files:,}", action, why))
+        for (its_action, reason), count in summary.reasons.most_common():
+            if its_action == action:
+                rows.append((f"{count:,}", action, reason))
+    if rows:
+        terminal.table(rows, "><", sys.stderr)
+    if resumed:
+        terminal.say(f"An earlier run had finished {resumed:,} of them.")
+    if summary.needs_attention > _MOST_WARNINGS:
+        terminal.say(f"{summary.needs_attention:,} files need attention; --json lists them all.")

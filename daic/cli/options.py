@@ -1,0 +1,81 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from daic.policy.schema import Policy
+
+Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="DICOM files and folders.")]
+PolicyName = Annotated[
+    str,
+    Option(
+        "--policy",
+        metavar="NAME|FILE",
+        help="A TOML file, or a preset: default, cautious, german, canadian or lossless.",
+    ),
+]
+ModelFile = Annotated[
+    Path | None, Option("--model", metavar="FILE", help="A model from `daic train`.")
+]
+Codec = Annotated[
+    str | None,
+    Option(
+        "--codec",
+        metavar="NAME",
+        help="jpeg2000 (the default), jpeg, htj2k, or auto: the smaller of JPEG 2000 and JPEG.",
+    ),
+]
+BodyPart = Annotated[
+    str | None,
+    Option("--assume-body-part", metavar="PART", help="For images that name none, such as: head."),
+]
+Effort = Annotated[
+    str | None,
+    Option("--effort", metavar="normal|max", help="max searches the encoder's parameters too."),
+]
+Plain = Annotated[bool, Option("--no-tissue-aware", help="Spend bits evenly, whatever the tissue.")]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, all cores.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, one record a line.")]
+Report = Annotated[
+    Path | None, Option("--report", metavar="FILE.html", help="Also write a self-contained page.")
+]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+
+RatingsFile = Annotated[Path, Argument(metavar="RATINGS", help="A CSV or .xlsx table of ratings.")]
+Labels = Annotated[
+    str | None,
+    Option("--labels", metavar="COLUMN", help="A column of verdicts. By default, readers' scores."),
+]
+BestScore = Annotated[
+    int | None,
+    Option("--best-score", metavar="1|5", help="Which end of the scale is best. By default 5."),
+]
+Metrics = Annotated[
+    list[str] | None,
+    Option("--metric", metavar="NAME...|all", help="`daic plugins` lists them."),
+]
+
+
+def load_policy(name: str, *, plain: bool = False, **flags: Any) -> "Policy":
+    """The policy, with the flags that were given laid over it."""
+    from daic.policy.schema import Policy
+
+    changes = {key: value for key, value in flags.items() if value is not None}
+    if plain:
+        changes["tissue_aware"] = False
+    policy = Policy.load(name)
+    return policy.replace(**changes) if changes else policy
+
+
+def metric_names(given: list[str] | None) -> list[str]:
+    from daic import registry
+
+    words = [word for each in given or () for word in each.replace(",", " ").split()]
+    if "all" in map(str.lower, words):
+        return list(registry.installed(registry.METRICS))
+    return [registry.check_name(registry.METRICS, word) for word in words]

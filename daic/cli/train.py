@@ -1,0 +1,53 @@
+"""`daic train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from daic.cli import options, terminal
+from daic.wording import counted
+
+
+def train(
+    ratings: options.RatingsFile,
+    output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The JSON to write.")],
+    labels: options.Labels = None,
+    best_score: options.BestScore = None,
+    metric: options.Metrics = None,
+    add_to: Annotated[
+        str | None, Option(metavar="MODEL", help="Also fit the rows of this file, or of `bundled`.")
+    ] = None,
+    network: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Fit only jpeg2000, or only jpeg.")
+    ] = None,
+    name: Annotated[
+        str | None, Option(help="Goes into every lossy image. By default the file's.")
+    ] = None,
+    credit: Annotated[str, Option(help="Who rated the images.")] = "",
+) -> None:
+    """Fit a model to a table of ratings."""
+    from daic.files import check_destination, write_atomically
+    from daic.model.network import Model
+    from daic.training import train as training
+    from daic.training.ratings import read_ratings
+
+    check_destination(output, [ratings])
+    model = training.train(
+        read_ratings(ratings, labels=labels, best=best_score),
+        name=name or output.stem,
+        credit=credit,
+        metrics=options.metric_names(metric),
+        networks=[each.lower() for each in network or ()],
+        base=Model.load(add_to) if add_to else None,
+    )
+    write_atomically(output, model.to_json().encode())
+    slices = len({row.slice for row in model.rows})
+    terminal.show(f"Wrote {output}: {model.id}, for {model.scope.describe()}")
+    terminal.show(
+        f"{' and '.join(model.networks)}, fitted on {counted(len(model.rows), 'image')} of "
+        f"{counted(slices, 'slice')}, labelled by {model.labels}."
+    )
+    terminal.show(
+        "See how good it is with `daic evaluate` and `daic validate` before relying on it."
+    )

@@ -1,0 +1,73 @@
+"""Writes files so that a crash leaves either the old one or the whole new one."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from daic.errors import UsageError
+
+
+@contextmanager
+def new_file(folder: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """A file under a fresh name. It is on disk when the block ends, or gone if the block fails."""
+    path = folder / f".{uuid.uuid4().hex}.part"
+    try:
+        with open(path, "x+b", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+
+
+def publish(finished: Path, target: Path) -> None:
+    """Gives a finished file its name, durably."""
+    make_folder(target.parent)
+    finished.replace(target)
+    sync(target.parent)
+
+
+def write_atomically(target: Path, data: bytes) -> None:
+    make_folder(target.parent)
+    with new_file(target.parent) as file:
+        file.write(data)
+    publish(Path(file.name), target)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync(folder.parent)
+
+
+def sync(path: Path) -> None:
+    """A file's content, or a folder's list of names."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def real(path: Path) -> Path:
+    """Unlike `Path.resolve`, it does not raise on a loop of links."""
+    return Path(os.path.realpath(path))
+
+
+def check_destination(target: Path | None, inputs: Iterable[Path]) -> None:
+    """Refuses, before any work is done, a file to write that is or lies in an input."""
+    if target is None:
+        return
+    if target.is_dir():
+        raise UsageError(f"{target} is a folder; give the name of a file to write")
+    for source in inputs:
+        if real(target).is_relative_to(real(source)):
+            raise UsageError(f"writing {target} would change the input {source}; write elsewhere")
+    holder = next(parent for parent in target.absolute().parents if parent.exists())
+    if not holder.is_dir() or not os.access(holder, os.W_OK):
+        raise UsageError(f"cannot write {target}: {holder} is not a writable folder")

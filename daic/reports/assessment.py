@@ -1,0 +1,69 @@
+"""The page that `daic assess --report` writes."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from daic import registry
+from daic.audit.comparing import Comparison
+from daic.audit.findings import findings
+from daic.backends import Grey, View
+from daic.decision import Record
+from daic.errors import PluginError
+from daic.reports import plots
+from daic.reports.highlights import MOST_ROWS
+from daic.reports.page import write_page
+from daic.search.measuring import blame
+
+#: Drawn whether or not they were asked for.
+_CHARTS = ("hosaki", "eskicioglu", "omw")
+
+
+def write_report(
+    path: Path, comparison: Comparison, record: Record, pairs: Sequence[Record]
+) -> None:
+    """`comparison` is the pair to show, and `pairs` are all those of two folders."""
+    names = list(
+        dict.fromkeys(n for window in record["windows"].values() for n in window["metrics"])
+    )
+    charted = findings(comparison, _CHARTS)["windows"]
+    sections = {}
+    for window, (reference, test) in comparison.views.items():
+        details = charted[window].get("details", {}) | record["windows"][window].get("details", {})
+        sections[window] = {
+            "pictures": plots.triptych(reference, test) if comparison.showable else {},
+            "maps": _maps(names, reference, test) if comparison.showable else {},
+            "charts": _charts(details),
+        }
+    worst_first = sorted(pairs, key=lambda pair: (pair["identical"], pair["accepted"]))
+    write_page(
+        path,
+        "assessment.html",
+        record=record,
+        metrics={name: registry.metric(name) for name in names},
+        sections=sections,
+        pairs=worst_first[:MOST_ROWS],
+        pair_count=len(pairs),
+        passed=sum(pair["identical"] or pair["accepted"] for pair in pairs),
+        policy=comparison.policy,
+    )
+
+
+def _maps(names: Sequence[str], reference: Grey, test: Grey) -> dict[str, str]:
+    maps = {}
+    for name in names:
+        with suppress(PluginError), blame(name):
+            if (losses := registry.metric(name).map(View.of(reference), test)) is not None:
+                picture, top = plots.heat_map(losses)
+                maps[f"{name}: 0 to {top:.2g}"] = picture
+    return maps
+
+
+def _charts(details: Record) -> dict[str, str]:
+    charts = {}
+    for name, numbers in details.items():
+        metric = registry.metric(name)
+        with suppress(PluginError), blame(name):
+            charts[metric.summary] = plots.plot(partial(metric.draw, numbers), 4.4, 3.6)
+    return charts

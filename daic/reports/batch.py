@@ -1,0 +1,105 @@
+"""The page that `daic compress --report` writes."""
+
+import heapq
+import io
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from daic.audit.subjects import open_subject
+from daic.batch.run import Entry
+from daic.batch.summary import Summary
+from daic.dicom.frames import Image
+from daic.dicom.reading import open_source
+from daic.dicom.values import text
+from daic.errors import DaicError
+from daic.pipeline import Circumstances, applicable, process
+from daic.policy.schema import Policy
+from daic.reports import plots
+from daic.reports.highlights import MOST_ROWS, Highlights
+from daic.reports.page import write_page
+from daic.search.judging import Assessment
+from daic.search.optimiser import Ladder
+from daic.search.views import apply_window
+
+_CURVE_POINTS = 16
+
+
+@dataclass(frozen=True)
+class _Slice:
+    entry: Entry
+    window: str
+    pictures: dict[str, str]
+    #: The ratio and the assessment at settings from gentle to strong.
+    curve: list[tuple[float, Assessment]]
+
+
+def write_report(
+    path: Path, summary: Summary, highlights: Highlights, policy: Policy, *, dry_run: bool
+) -> None:
+    slices = []
+    for entry in highlights.closest:
+        try:
+            slices.append(_look_at(entry, policy))
+        except (DaicError, OSError):
+            continue  # It has been moved since, and the rest of the page still holds.
+    series = heapq.nlargest(MOST_ROWS, highlights.series.items(), lambda item: item[1].bytes_in)
+    write_page(
+        path,
+        "batch.html",
+        summary=summary,
+        series=series,
+        series_count=len(highlights.series),
+        attention=highlights.attention,
+        slices=slices,
+        curve=plots.plot(lambda figure: _draw_curves(figure, slices, policy)) if slices else None,
+        policy=policy,
+        dry_run=dry_run,
+    )
+
+
+def _look_at(entry: Entry, policy: Policy) -> _Slice:
+    decision = entry.decision
+    with ExitStack() as stack:
+        original = open_subject(entry.source, stack)
+        assert isinstance(original, Image) and decision.codec and decision.windows
+        written = stack.enter_context(entry.output.open("rb") if entry.output else io.BytesIO())
+        if not entry.output:
+            process(stack.enter_context(entry.source.open("rb")), written, policy)
+        result = Image(stack.enter_context(open_source(written)))
+        index = (decision.frame or 1) - 1
+        before, after = (next(islice(each.frames(), index, None)) for each in (original, result))
+        policy = applicable(original.source, policy, Circumstances())[0]
+        named = text(original.header, "BurnedInAnnotation").upper() == "YES"
+
+    judged = {k: w["posterior"] for k, w in decision.windows.items() if w["posterior"]}
+    name = min(judged, key=lambda key: judged[key]["does_not_compromise"])
+    window = next(each for each in policy.active_windows if each.name == name)
+    views = (apply_window(each.rescale(), window) for each in (before, after))
+    ladder = Ladder(before, decision.codec, policy)
+    settings = ladder.encoder.settings
+    rungs = np.unique(np.linspace(0, len(settings) - 1, _CURVE_POINTS).astype(int))
+    tried = sorted({*(settings[rung] for rung in rungs), decision.setting or settings[0]})
+    candidates = map(ladder.encode, tried)
+    curve = [(before.pixels.nbytes / len(each.data), each.assessment) for each in candidates]
+    curve.sort(key=lambda point: point[0])
+    return _Slice(entry, name, {} if named else plots.triptych(*views), curve)
+
+
+def _draw_curves(figure: Figure, slices: list[_Slice], policy: Policy) -> None:
+    belief, error = figure.subplots(1, 2, sharex=True)
+    for number, (each, colour) in enumerate(zip(slices, plots.COLOURS, strict=False), 1):
+        ratios, decision = [ratio for ratio, _ in each.curve], each.entry.decision
+        for axes, key in ((belief, "posterior"), (error, "max_error")):
+            values = [getattr(assessment, key) for _, assessment in each.curve]
+            axes.plot(ratios, values, color=colour, label=f"slice {number}")
+            axes.plot(decision.ratio, getattr(decision, key), "o", color=colour)
+    belief.axhline(policy.guards.min_posterior, color="grey", linestyle=":")
+    error.axhline(policy.guards.max_error, color="grey", linestyle=":")
+    belief.set(xlabel="compression ratio", ylabel="P(does not compromise)", ylim=(-0.03, 1.03))
+    error.set(xlabel="compression ratio", ylabel="largest error", ylim=(0, None))
+    belief.legend()
