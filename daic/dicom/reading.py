@@ -174,9 +174,9 @@ def parsing() -> Iterator[None]:
         yield
     except (DaicError, MemoryError):
         raise
-    except RecursionError:
-        raise ImageError(TOO_DEEP) from None
     except Exception as error:
+        if RecursionError in (type(error), type(error.__context__)):
+            raise ImageError(TOO_DEEP) from None
         if isinstance(error, OSError) and error.errno:
             raise
         if isinstance(error, OSError | EOFError):

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -67,8 +68,10 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
     with ExitStack() as stack:
         original = open_subject(entry.source, stack)
         assert isinstance(original, Image) and decision.codec and decision.windows
-        written = stack.enter_context(entry.output.open("rb") if entry.output else io.BytesIO())
-        if not entry.output:
+        written: IO[bytes] = io.BytesIO()
+        if entry.output:
+            written = stack.enter_context(entry.output.open("rb"))
+        else:
             process(stack.enter_context(entry.source.open("rb")), written, policy)
         result = Image(stack.enter_context(open_source(written)))
         index = (decision.frame or 1) - 1

@@ -3,11 +3,12 @@
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from daic import registry
-from daic.backends import EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
+from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
 from daic.errors import ImageError
 from daic.policy.schema import Policy
 from daic.search.bracketing import strongest
@@ -84,9 +85,12 @@ class Ladder:
         self._stored_bytes = frame.pixels.size * frame.bits_stored / 8
         self._max_ratio = policy.guards.max_ratio
         self._judge = Judge(frame.rescale(), policy, self._codec.network)
-        self.encoder = self._codec.prepare(self._frame, self._options)
         self._probes: list[Probe] = []
         self._best: Candidate | None = None
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return self._codec.prepare(self._frame, self._options)
 
     def encode(self, setting: float, *, stop_early: bool = False) -> Candidate:
         """Encodes, decodes and judges. The candidate may well have failed."""

@@ -4,16 +4,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import Grey
+from daic.jit import exact_kernel
 from daic.model.network import Window
 
-Values = NDArray[np.float32]
+f32 = np.float32
+Values = NDArray[f32]
 
 
 def apply_window(values: Values, window: Window) -> Grey:
     """The LINEAR_EXACT function of PS3.3 C.11.2.1.3.2, rounded to 8 bits."""
-    grey = values - np.float32(window.center - window.width / 2)
-    grey *= np.float32(255)
-    grey /= np.float32(window.width)
-    np.clip(grey, 0, 255, out=grey)
-    np.rint(grey, out=grey)
-    return grey.astype(np.uint8)
+    lowest = f32(window.center - window.width / 2)
+    return _windowed(values.ravel(), lowest, f32(window.width)).reshape(values.shape)
+
+
+@exact_kernel
+def _windowed(values: Values, lowest: f32, width: f32) -> Grey:
+    grey = np.empty(len(values), np.uint8)
+    for i in range(len(values)):
+        level = (values[i] - lowest) * f32(255) / width
+        grey[i] = np.int32(np.rint(min(max(level, f32(0)), f32(255))))
+    return grey

@@ -4,6 +4,7 @@ import imagecodecs
 import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
+from daic.errors import ImageError
 
 
 class Jpeg(LossyCodec):
@@ -50,10 +51,13 @@ class JpegLossless(LosslessCodec):
         return "1.2.840.10008.1.2.4.70"
 
     def encode(self, frame: Frame) -> bytes:
+        if frame.pixels.ndim == 3 and not frame.rgb:
+            # libjpeg-turbo would label the components as RGB, and decoders would believe it.
+            raise ImageError("the lossless codec cannot hold its colour space")
         # JPEG has no sign: DICOM stores the two's complement of bits-stored width.
         words = frame.pixels.astype(f"u{frame.pixels.itemsize}")
         words &= np.array((1 << frame.bits_stored) - 1, words.dtype)
-        space = "GRAYSCALE" if words.ndim == 2 else "RGB" if frame.rgb else "YCbCr"
+        space = "GRAYSCALE" if words.ndim == 2 else "RGB"
         return bytes(
             imagecodecs.jpeg8_encode(
                 words,

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, Pixels
+from daic.errors import ImageError
+from daic.jit import kernel
 from daic_plugins.codecs.wavelet import codestream
 from daic_plugins.codecs.wavelet.repair import repair
 from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones
@@ -18,7 +20,6 @@ from daic_plugins.codecs.wavelet.transform import (
     synthesise,
     synthesise_integer,
 )
-from daic_plugins.jit import kernel
 
 f32 = np.float32
 
@@ -51,7 +52,9 @@ class WaveletEncoder(Encoder):
         self._frame, self._options, self._coder = frame, options, coder
         rows, columns = frame.pixels.shape
         # imagecodecs will not split a small image further than this.
-        self._levels = max(min(options.levels, min(rows, columns).bit_length() - 4), 1)
+        self._levels = min(options.levels, min(rows, columns).bit_length() - 4)
+        if self._levels < 1:
+            raise ImageError("it is too small for the lossy codec")
         self._bands = bands((rows, columns), self._levels)
         self._bounds = bounds(self._bands)
         self._offset = 0 if frame.signed else 1 << (frame.bits_stored - 1)  # G.1.2

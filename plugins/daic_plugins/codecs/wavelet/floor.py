@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from daic.backends import Frame, Pixels
-from daic_plugins.jit import kernel
+from daic.jit import kernel
 
 _TILE = 16
 #: Details are counted modulo this, which can only lower their entropy.

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import EncoderOptions, Frame
+from daic.jit import kernel
 from daic_plugins.codecs.wavelet.transform import Band, Floats, bounds
-from daic_plugins.jit import kernel
 
 f32 = np.float32
 Mask = NDArray[np.bool_]

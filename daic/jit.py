@@ -12,12 +12,21 @@ _OPTIONS = {"fastmath": True, "error_model": "numpy", "nogil": True}
 
 
 def kernel(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return _compiled(function, _OPTIONS)
+
+
+def exact_kernel(function: F) -> F:
+    """Rounds just as NumPy would."""
+    return _compiled(function, _OPTIONS | {"fastmath": False})
 
 
 def inline(function: F) -> F:
     """A piece of a kernel's inner loop."""
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def _compiled(function: F, options: dict[str, object]) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return cast(F, numba.njit(**options)(function))

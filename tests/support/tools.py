@@ -1,0 +1,119 @@
+"""Runs daic and other programs as a user would."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+DATA = (ROOT / os.environ.get("DAIC_DATA", "../shared/data")).resolve()
+DAIC = [sys.executable, "-m", "daic"]
+
+
+def need(program):
+    """Passes by the folder in which pynetdicom installs its own storescu and the like."""
+    folders = [*os.environ["PATH"].split(os.pathsep), "/usr/sbin"]
+    others = [each for each in folders if not Path(each, "qrscp").exists()]
+    return shutil.which(program, path=os.pathsep.join(others)) or pytest.skip(f"needs {program}")
+
+
+def run(program, *arguments, status=0):
+    done = subprocess.run(
+        [need(program), *map(str, arguments)], capture_output=True, text=True, errors="replace"
+    )
+    assert status is None or done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def daic(*arguments, status=0, env=None, **options):
+    done = subprocess.run(
+        [*DAIC, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=400,
+        **options,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def records(*arguments, **options):
+    return [json.loads(line) for line in daic(*arguments, "--json", **options).stdout.splitlines()]
+
+
+def compress(source, output, *arguments, **options):
+    """The records by file name."""
+    found = records("compress", source, "-o", output, *arguments, **options)
+    return {Path(record["source"]).name: record for record in found}
+
+
+def tree(folder):
+    """Every file's bytes, less the journal."""
+    files = (path for path in folder.rglob("*") if path.is_file() and ".daic" not in path.parts)
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def background(command, *, port=None, env=None, **options):
+    """Waits for the port, if one is given."""
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
+    with subprocess.Popen(
+        list(map(str, command)), env=os.environ | (env or {}), **options
+    ) as process:
+        try:
+            if port:
+                wait_for(lambda: process.poll() is not None or listening(port))
+                assert process.poll() is None, f"{command} did not start"
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def small_disk(folder, size):
+    """A real file system that fills. Yields a function that resizes it."""
+    folder.mkdir()
+    if run("mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder, status=None).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    try:
+        yield lambda larger: run("mount", "-o", f"remount,size={larger}", folder)
+    finally:
+        run("umount", "--lazy", folder)
+
+
+def plugin(folder, source, **groups):
+    """Makes a package visible to daic through the environment that this returns."""
+    (info := folder / "extra-1.0.dist-info").mkdir(parents=True)
+    (folder / "extra.py").write_text(source)
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: extra\nVersion: 1.0\n")
+    sections = (f"[daic.{group}]\n{entries}\n" for group, entries in groups.items())
+    (info / "entry_points.txt").write_text("".join(sections))
+    return {"PYTHONPATH": str(folder)}
