@@ -29,7 +29,7 @@ from daic.search.judging import (
 )
 from daic.search.measuring import Measurer
 from daic.search.optimiser import ratio_check
-from daic.search.views import Values, apply_window
+from daic.search.views import Values, apply_window, largest_error
 
 _OUT_OF_SCOPE = Check("out_of_scope", False, -math.inf)
 _DCT_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
@@ -122,7 +122,7 @@ def _images(
 
     def frames() -> Iterator[Comparison]:
         for number, pair in enumerate(zip(values_of(first), values_of(second), strict=True), 1):
-            errors.append(float(np.abs(pair[0] - pair[1]).max()))
+            errors.append(largest_error(*pair))
             windows = (_own_window(first, pair[0]),) if outside else policy.active_windows
             views = {w.name: (apply_window(pair[0], w), apply_window(pair[1], w)) for w in windows}
             if outside:

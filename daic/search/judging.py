@@ -1,7 +1,7 @@
 """Holds a decoded candidate to the acceptance rules that need only its pixels."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from daic.errors import ModelError
 from daic.model.network import VERDICTS, Verdict, Window
 from daic.policy.schema import Policy
 from daic.search.measuring import Measurer
-from daic.search.views import Values, apply_window
+from daic.search.views import Values, apply_window, largest_error
 
 #: A window with fewer visible pixels gives no verdict.
 MIN_VISIBLE = 256
@@ -28,6 +28,7 @@ class Check:
     constraint: str
     passed: bool
     margin: float
+    window: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,14 @@ class Assessment:
         return tuple(check.constraint for check in worst_first if not check.passed)
 
     @property
+    def margins(self) -> dict[str, float]:
+        """To the nearest limit in each window that has a verdict."""
+        best_first = sorted(self.checks, key=lambda check: -check.margin)
+        return {check.window: check.margin for check in best_first if check.window}
+
+    @property
     def margin(self) -> float | None:
-        """To the nearest limit in any window."""
-        return min((check.margin for check in self.checks if ":" in check.constraint), default=None)
+        return min(self.margins.values(), default=None)
 
     @property
     def verdict(self) -> Verdict | None:
@@ -117,7 +123,8 @@ class WindowJudge:
             *self._floor_checks(features),
             *self._guard_checks(values),
         ]
-        return WindowResult(self.visible, values, posterior), checks
+        named = [Check(c.constraint, c.passed, c.margin, self.window.name) for c in checks]
+        return WindowResult(self.visible, values, posterior), named
 
     def _posterior_check(self, features: Mapping[str, float], probability: float) -> Check:
         bad, unsure, good = self._network.log_joint(self.window.node, features)
@@ -159,10 +166,14 @@ class Judge:
         ]
         self.has_verdict = any(window.has_verdict for window in self._windows)
 
-    def __call__(self, candidate: Values, *, stop_early: bool = False) -> Assessment:
-        """With `stop_early`, the dearer rules are not tried once a cheaper one has failed."""
-        difference = candidate - self._original
-        error = float(np.abs(difference, out=difference).max())
+    def __call__(
+        self, candidate: Values, *, stop_early: bool = False, skip: Container[str] = ()
+    ) -> Assessment:
+        """With `stop_early`, the dearer rules are not tried once a cheaper one has failed.
+
+        Windows in `skip` are left out, which is only for previews.
+        """
+        error = largest_error(self._original, candidate)
         checks = [Check("max_error", error <= self._max_error, log_ratio(self._max_error, error))]
         if not self.has_verdict:
             checks.append(NO_VERDICT)
@@ -170,6 +181,8 @@ class Judge:
         for judge in self._windows:
             if stop_early and not all(check.passed for check in checks):
                 break
+            if judge.window.name in skip:
+                continue
             results[judge.window.name], found = judge(apply_window(candidate, judge.window))
             checks += found
         return Assessment(error, results, tuple(checks))

@@ -18,6 +18,8 @@ from daic.search.judging import Assessment, Check, Judge, log_ratio
 #: They are tried until the error is this far (as a logarithm) beyond the limit.
 _LUCK = 0.22
 _MOST_LUCKY_TRIES = 8
+#: Margins seldom fall faster than this with the log of the step.
+_STEEPEST = 2.5
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,8 @@ class Ladder:
         self._judge = Judge(frame.rescale(), policy, self._codec.network)
         self._probes: list[Probe] = []
         self._best: Candidate | None = None
+        #: By window: the log of the step at which it was last previewed, and its margin there.
+        self._room: dict[str, tuple[float, float]] = {}
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -110,24 +114,30 @@ class Ladder:
         steps = [math.log(self.encoder.step(setting)) for setting in settings]
         rung = bisect_right(steps, math.log(self.encoder.step(self.encoder.first_guess))) - 1
         rung = strongest(steps, rung, lambda index: self._try(settings[index], preview=True))
+        rung = self._luckiest(rung)
         if self._best is None and rung >= 0:
             # Only previews have passed so far. Real bytes decide, from here down if need be.
             rung = strongest(steps[: rung + 1], rung, lambda index: self._try(settings[index]))
-        stopped_by = self._stopped_by(rung + 1)
-        if stopped_by == "max_error" and not self.encoder.holds_error:
-            for setting in settings[rung + 2 : rung + 2 + _MOST_LUCKY_TRIES]:
-                if (
-                    self._probe(setting).margin < -_LUCK
-                    or self._probe(setting).constraint != stopped_by
-                ):
-                    break
-        return SearchResult(self._best, tuple(self._probes), stopped_by)
+        return SearchResult(self._best, tuple(self._probes), self._stopped_by(rung + 1))
+
+    def _luckiest(self, rung: int) -> int:
+        """The strongest rung that passes, among those just past a failure on the largest error."""
+        if self.encoder.holds_error or self._stopped_by(rung + 1) != "max_error":
+            return rung
+        for index in range(rung + 2, len(self.encoder.settings))[:_MOST_LUCKY_TRIES]:
+            probe = self._probe(self.encoder.settings[index], preview=True)
+            if probe.passed:
+                rung = index
+            elif probe.margin < -_LUCK or probe.constraint != "max_error":
+                break
+        return rung
 
     def _stopped_by(self, rung: int) -> str:
         if rung == len(self.encoder.settings):
             return "max_error" if self.encoder.holds_error else "codec_limit"
         setting = self.encoder.settings[rung]
-        return next(p.constraint for p in self._probes if p.setting == setting and not p.passed)
+        failures = (p.constraint for p in self._probes if p.setting == setting and not p.passed)
+        return next(failures, "max_error")
 
     def _try(self, setting: float, *, preview: bool = False) -> tuple[bool, float]:
         probe = self._probe(setting, preview=preview)
@@ -141,7 +151,7 @@ class Ladder:
         # A preview has no size to hold to a ratio cap.
         pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
         if pixels is not None:
-            assessment = self._judge(self._frame.rescale(pixels), stop_early=True)
+            assessment = self._glance(pixels, math.log(self.encoder.step(setting)))
         else:
             candidate = self.encode(setting, stop_early=True)
             assessment, size = candidate.assessment, len(candidate.data)
@@ -160,6 +170,18 @@ class Ladder:
             )
         )
         return self._probes[-1]
+
+    def _glance(self, pixels: Pixels, position: float) -> Assessment:
+        """Judges a preview, leaving out windows that are sure to have room to spare."""
+        tightest = min(self._room, key=lambda name: self._room[name][1], default=None)
+        roomy = [
+            name
+            for name, (at, margin) in self._room.items()
+            if name != tightest and margin > _STEEPEST * max(position - at, 0)
+        ]
+        assessment = self._judge(self._frame.rescale(pixels), stop_early=True, skip=roomy)
+        self._room |= {name: (position, margin) for name, margin in assessment.margins.items()}
+        return assessment
 
 
 def search(

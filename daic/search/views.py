@@ -17,6 +17,21 @@ def apply_window(values: Values, window: Window) -> Grey:
     return _windowed(values.ravel(), lowest, f32(window.width)).reshape(values.shape)
 
 
+def largest_error(original: Values, other: Values) -> float:
+    if original.shape != other.shape:  # The kernel does not check its bounds.
+        raise ValueError(f"expected values of {original.shape}, not {other.shape}")
+    return float(np.int32(_largest_bits(original.ravel(), other.ravel())).view(f32))
+
+
+@exact_kernel
+def _largest_bits(original: Values, other: Values) -> np.int32:
+    """Floats with no sign sort as their bits do, and a loop over those vectorises."""
+    largest = np.int32(0)
+    for i in range(len(original)):
+        largest = max(largest, f32(abs(original[i] - other[i])).view(np.int32))
+    return largest
+
+
 @exact_kernel
 def _windowed(values: Values, lowest: f32, width: f32) -> Grey:
     grey = np.empty(len(values), np.uint8)

@@ -60,7 +60,16 @@ def test_a_preview_is_what_the_bytes_decode_to(codec, rows, columns, place, leve
     assert (stream.precision, stream.signed, stream.lossy) == (16, True, True)
 
 
-@pytest.mark.parametrize("codec", ["jpeg2000-lossless", "htj2k-lossless"])
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 100), st.sampled_from([8, 12]))
+def test_a_jpeg_preview_is_exactly_what_the_bytes_decode_to(rows, columns, quality, bits):
+    pixels = np.clip(head(rows, (rows, columns), 30) * 2 + 150, 0, (1 << bits) - 1)
+    codec = registry.lossy_codec("jpeg")
+    encoder = codec.prepare(Frame(pixels.astype(f"u{1 + (bits > 8)}"), bits), EncoderOptions())
+    result = codec.decode(encoder.encode(quality)).reshape(rows, columns)
+    np.testing.assert_array_equal(encoder.preview(quality), result)
+
+
+@pytest.mark.parametrize("codec", ["jpeg2000-lossless", "htj2k-lossless", "jpeg-lossless"])
 def test_the_size_floor_is_a_floor(codec):
     rng, codec = np.random.default_rng(0), registry.lossless_codec(codec)
     images = [real_slice(), *(head(noise=noise) for noise in (0, 1, 4, 40))]

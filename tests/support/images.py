@@ -28,7 +28,7 @@ def head(seed=0, shape=(160, 160), noise=4.0):
     )
     grain = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 0.9)
     smooth = ndimage.gaussian_filter(values.astype(float), 1.0)
-    return np.rint(smooth + noise * grain / max(grain.std(), 1e-9)).astype(np.int16)
+    return np.rint(smooth + noise * grain / max(grain.std(), 0.1)).astype(np.int16)
 
 
 def real_slice():

@@ -31,11 +31,16 @@ class _JpegEncoder(Encoder):
     first_guess = 86
 
     def __init__(self, frame: Frame) -> None:
-        self._frame = frame
+        from daic_plugins.codecs.dct import Blocks
+
+        self._frame, self._blocks = frame, Blocks(frame)
 
     def step(self, setting: float) -> float:
         # libjpeg's scaling of its tables, and a floor for the rounding that remains at quality 100.
         return (5000 / setting if setting < 50 else 200 - 2 * setting) + 2
+
+    def preview(self, setting: float) -> Pixels:
+        return self._blocks.decoded(int(setting))
 
     def encode(self, setting: float) -> bytes:
         pixels, bits = self._frame.pixels, self._frame.bits_stored
@@ -54,9 +59,7 @@ class JpegLossless(LosslessCodec):
         if frame.pixels.ndim == 3 and not frame.rgb:
             # libjpeg-turbo would label the components as RGB, and decoders would believe it.
             raise ImageError("the lossless codec cannot hold its colour space")
-        # JPEG has no sign: DICOM stores the two's complement of bits-stored width.
-        words = frame.pixels.astype(f"u{frame.pixels.itemsize}")
-        words &= np.array((1 << frame.bits_stored) - 1, words.dtype)
+        words = _words(frame)
         space = "GRAYSCALE" if words.ndim == 2 else "RGB"
         return bytes(
             imagecodecs.jpeg8_encode(
@@ -72,3 +75,22 @@ class JpegLossless(LosslessCodec):
 
     def decode(self, data: bytes) -> Pixels:
         return imagecodecs.jpeg8_decode(data)
+
+    def size_floor(self, frame: Frame) -> int:
+        """No Huffman code beats the entropy of the categories, and their extra bits are raw."""
+        if frame.pixels.ndim != 2 or frame.pixels.shape[1] < 2:
+            return 0
+        differences = np.diff(_words(frame).astype(np.uint16, copy=False)).view(np.int16)
+        # The exponent of a float is the category of T.81 Table H.2. The last has no extra bits.
+        exponents = np.abs(differences.astype(np.float32)).view(np.int32) >> 23
+        counts = np.bincount(exponents.ravel())
+        used = np.flatnonzero(counts)
+        bits = np.maximum(used - 126, 0) % 16 - np.log2(counts[used] / differences.size)
+        return int(counts[used] @ bits / 8)
+
+
+def _words(frame: Frame) -> Pixels:
+    """JPEG has no sign: DICOM stores the two's complement of bits-stored width."""
+    words = frame.pixels.astype(f"u{frame.pixels.itemsize}")
+    words &= np.array((1 << frame.bits_stored) - 1, words.dtype)
+    return words

@@ -72,10 +72,10 @@ class WaveletEncoder(Encoder):
         self.first_guess = coarsest * 0.4
 
     def preview(self, setting: float) -> Pixels:
-        image = self._quantised(setting).image + f32(self._offset)
-        np.clip(image, *self._frame.limits, out=image)
-        np.rint(image, out=image)
-        return image.astype(self._frame.pixels.dtype)
+        pixels = np.empty(self._original.size, np.int32)
+        image, (low, high) = self._quantised(setting).image, self._frame.limits
+        _round(image.ravel(), f32(self._offset), f32(low), f32(high), pixels)
+        return pixels.reshape(image.shape)
 
     def encode(self, setting: float) -> bytes:
         quantised = self._quantised(setting)
@@ -113,6 +113,12 @@ class WaveletEncoder(Encoder):
         limit = math.floor(self._options.max_error / scale) + 0.45
         repair(indices, image, self._original, steps[-3:], limit)
         return _Quantised(codes, indices, image)
+
+
+@kernel
+def _round(image: Floats, offset: f32, low: f32, high: f32, pixels: Pixels) -> None:
+    for i in range(len(pixels)):
+        pixels[i] = np.int32(np.rint(min(max(image[i] + offset, low), high)))
 
 
 @kernel

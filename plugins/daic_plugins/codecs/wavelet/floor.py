@@ -1,8 +1,8 @@
 """A cheap size that a reversible wavelet codestream will not go below.
 
-No coder can shrink noise. This counts only the finest details of the tiles where they are noisy, at
-a discount, which on CT comes to about two thirds of the real size. For flat, ruled or drawn images
-it comes to nearly nothing, and the caller falls back on the real encoder.
+No coder can shrink noise. This counts the details of the two finest levels, at a discount, and only
+in tiles where they are noisy both ways. On CT that comes to over half of the real size. For flat,
+ruled or drawn images it comes to little, and the caller falls back on the real encoder.
 """
 
 import math
@@ -12,40 +12,63 @@ import numpy as np
 from daic.backends import Frame, Pixels
 from daic.jit import kernel
 
-_TILE = 16
+#: In details of one subband.
+_TILE = 8
 #: Details are counted modulo this, which can only lower their entropy.
 _SYMBOLS = 64
-#: A tile is noisy if no one value makes up this share of its details.
-_COMMONEST = 0.4
-_DISCOUNT = 0.85
+#: A tile is noisy if, in each subband, no one value makes up this share of its details.
+_COMMONEST = 0.75
+_DISCOUNT = 0.8
+_LEVELS = 2
 
 
 def wavelet_floor(frame: Frame) -> int:
     if frame.pixels.ndim != 2:
         return 0
-    return int(_noise_bits(np.array(frame.pixels, np.int32, order="C")) * _DISCOUNT / 8)
+    pixels, bits = np.array(frame.pixels, np.int32, order="C"), 0.0
+    for _ in range(_LEVELS):
+        _lift(pixels)
+        bits += _noise_bits(pixels)
+        pixels = pixels[::2, ::2].copy()
+    return int(bits * _DISCOUNT / 8)
 
 
 @kernel
-def _noise_bits(pixels: Pixels) -> float:
-    """The entropy of the 5/3 prediction's errors, one of the three detail positions at a time."""
-    samples = (_TILE // 2) ** 2
-    cost = np.array([n * math.log2(samples / max(n, 1)) for n in range(samples + 1)])
-    counts = np.zeros((3, _SYMBOLS), np.int32)
+def _lift(pixels: Pixels) -> None:
+    """One level of the 5/3 transform (F.4.8.1), in place and interleaved, less the edges."""
+    rows, columns = pixels.shape
+    for y in range(1, rows - 1, 2):
+        above, row, below = pixels[y - 1], pixels[y], pixels[y + 1]
+        for x in range(columns):
+            row[x] -= (above[x] + below[x]) >> 1
+    for y in range(2, rows - 2, 2):
+        above, row, below = pixels[y - 1], pixels[y], pixels[y + 1]
+        for x in range(columns):
+            row[x] += (above[x] + below[x] + 2) >> 2
+    for row in pixels:
+        for x in range((columns - 1) // 2):
+            row[2 * x + 1] -= (row[2 * x] + row[2 * x + 2]) >> 1
+        for x in range((columns - 3) // 2):
+            row[2 * x + 2] += (row[2 * x + 1] + row[2 * x + 3] + 2) >> 2
+
+
+@kernel
+def _noise_bits(details: Pixels) -> float:
+    samples, side = _TILE**2, 2 * _TILE
+    cost = np.array([n * math.log2(samples / max(n, 1)) for n in range(samples + 1)], np.float32)
+    counts = np.zeros(3 * _SYMBOLS, np.uint8)
     total = 0.0
-    for top in range(0, pixels.shape[0] - _TILE, _TILE):
-        for left in range(0, pixels.shape[1] - _TILE, _TILE):
+    for top in range(2, details.shape[0] - side - 1, side):
+        for left in range(2, details.shape[1] - side - 1, side):
             counts[:] = 0
-            for y in range(top, top + _TILE, 2):
-                a, b, c = pixels[y, left:], pixels[y + 1, left:], pixels[y + 2, left:]
-                for x in range(0, _TILE, 2):
-                    above = a[x + 1] - ((a[x] + a[x + 2]) >> 1)
-                    middle = b[x + 1] - ((b[x] + b[x + 2]) >> 1)
-                    below = c[x + 1] - ((c[x] + c[x + 2]) >> 1)
-                    counts[0, above & (_SYMBOLS - 1)] += 1
-                    counts[1, (b[x] - ((a[x] + c[x]) >> 1)) & (_SYMBOLS - 1)] += 1
-                    counts[2, (middle - ((above + below) >> 1)) & (_SYMBOLS - 1)] += 1
-            if counts.max() < _COMMONEST * samples:
-                for count in counts.ravel():
-                    total += cost[count]
+            for y in range(top, top + side, 2):
+                even, odd = details[y, left:], details[y + 1, left:]
+                for x in range(0, side, 2):
+                    counts[even[x + 1] & (_SYMBOLS - 1)] += 1
+                    counts[_SYMBOLS + (odd[x] & (_SYMBOLS - 1))] += 1
+                    counts[2 * _SYMBOLS + (odd[x + 1] & (_SYMBOLS - 1))] += 1
+            bits, most = np.float32(0), 0
+            for symbol in range(len(counts)):
+                bits, most = bits + cost[counts[symbol]], max(most, counts[symbol])
+            total += float(bits) * (most < _COMMONEST * samples)
     return total
