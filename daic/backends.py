@@ -178,3 +178,7 @@ class LossyCodec(Codec):
 
     @abstractmethod
     def prepare(self, frame: Frame, options: EncoderOptions) -> Encoder: ...
+
+    def parameters(self) -> frozenset[str]:
+        """Which of `levels`, `block_size` and `tissue_strength` it heeds on this machine."""
+        return frozenset()

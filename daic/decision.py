@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from daic import registry
+
 if TYPE_CHECKING:
     from daic.search.judging import Assessment
-    from daic.search.optimiser import SearchResult
+    from daic.search.ladder import SearchResult
 
 Action = Literal["lossy", "lossless", "unchanged", "skipped", "failed"]
 ACTIONS: tuple[Action, ...] = ("lossy", "lossless", "unchanged", "skipped", "failed")
@@ -46,6 +48,8 @@ class Decision:
     # The rest is from the search. Of several frames, it is the one closest to the limit.
     frame: int | None = None
     setting: float | None = None
+    #: The encoder's other parameters.
+    encoding: Record | None = None
     verdict: str | None = None
     posterior: float | None = None
     #: For each window: `visible`, `metrics` and `posterior`.
@@ -99,8 +103,10 @@ def search_record(result: "SearchResult") -> Record:
     probes = tuple(vars(probe) | {"margin": round(probe.margin, 4)} for probe in result.probes)
     record = {"stopped_by": result.stopped_by, "probes": probes}
     if result.best:
+        used = registry.lossy_codec(result.best.codec).parameters()
         return {
             "setting": result.best.setting,
+            "encoding": {key: getattr(result.best.options, key) for key in sorted(used)} or None,
             **assessment_record(result.best.assessment),
             **record,
         }

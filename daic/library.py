@@ -16,7 +16,8 @@ from daic.errors import ImageError
 from daic.pipeline import Circumstances, process
 from daic.policy.schema import Policy
 from daic.search.judging import Assessment
-from daic.search.optimiser import SearchResult, search
+from daic.search.ladder import SearchResult
+from daic.search.optimiser import search_all
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,8 @@ def optimise(hounsfield: ArrayLike, policy: Policy | None = None) -> SearchResul
         raise ImageError(
             "Hounsfield units must be whole numbers that fit 16 signed bits; round them"
         )
-    if policy.action != "lossy":
-        return SearchResult(None, (), "action")
     frame = Frame(np.array(values, np.int16, order="C"), 16, hounsfield=True)
-    results = [search(frame, name, policy) for name in policy.codec]
-    best = max(results, key=lambda result: result.ratio or 0)
-    probes = tuple(probe for result in results for probe in result.probes)
-    return SearchResult(best.best, probes, best.stopped_by)
+    return search_all(frame, policy)
 
 
 def assess(original: Subject, other: Subject, policy: Policy | None = None) -> Assessment:

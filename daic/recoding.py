@@ -17,7 +17,8 @@ from daic.dicom.layout import stored_values
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.policy.schema import Policy
-from daic.search.optimiser import search, shift_for
+from daic.search.ladder import shift_for
+from daic.search.optimiser import search
 
 _WHY_NOT_LOSSY = {
     "no_verdict": "too little of it is visible in any window for a verdict",

@@ -27,8 +27,8 @@ from daic.search.judging import (
     WindowJudge,
     WindowResult,
 )
+from daic.search.ladder import ratio_check
 from daic.search.measuring import Measurer
-from daic.search.optimiser import ratio_check
 from daic.search.views import Values, apply_window, largest_error
 
 _OUT_OF_SCOPE = Check("out_of_scope", False, -math.inf)

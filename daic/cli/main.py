@@ -10,8 +10,18 @@ from typing import Annotated
 import typer
 
 from daic import __version__, registry
-from daic.cli import assess, compress, demo, plugins, policy, terminal, train
+from daic.cli import assess, compress, demo, plugins, policy, terminal, train, tune, validate
 from daic.errors import DaicError, PluginError
+
+_COMMANDS = (
+    demo.demo,
+    compress.compress,
+    assess.assess,
+    validate.validate,
+    tune.tune,
+    train.train,
+    plugins.plugins,
+)
 
 
 def _options(
@@ -36,7 +46,7 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for command in (demo.demo, compress.compress, assess.assess, train.train, plugins.plugins):
+    for command in _COMMANDS:
         app.command()(command)
     app.add_typer(policy.app, name="policy")
     taken = {each.callback.__name__ for each in app.registered_commands if each.callback}

@@ -20,6 +20,7 @@ CT_CLASSES = (
 #: How the UIDs of the JPEG and video transfer syntaxes begin.
 JPEG_FAMILY = "1.2.840.10008.1.2.4."
 ALREADY_LOSSY = "it is already lossy"
+BURNT_IN = "text that may name the patient is burnt into it"
 NO_BODY_PART = "no body part is named; if you know it, pass --assume-body-part"
 
 _EXACT_SYNTAXES = (

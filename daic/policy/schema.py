@@ -110,6 +110,7 @@ class Policy(Settings):
     version: Literal[1] = 1
     name: str = "default"
     action: Action = "lossy"
+    #: If it is not given, maximum effort makes it `auto`.
     codec: Codecs = ("jpeg2000",)
     #: By default the counterpart of the first lossy codec.
     lossless_codec: CodecName | None = None
@@ -129,6 +130,12 @@ class Policy(Settings):
             super().__init__(**settings)
         except ValidationError as error:
             raise PolicyError(explain(error, Policy)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _max_effort_searches_codecs(cls, settings: Any) -> Any:
+        thorough = isinstance(settings, dict) and str(settings.get("effort")).lower() == "max"
+        return {"codec": _AUTO} | settings if thorough else settings
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -195,7 +202,7 @@ class Policy(Settings):
 
     def replace(self, **changes: Any) -> "Policy":
         """A checked copy with some settings changed."""
-        return Policy(**{key: getattr(self, key) for key in Policy.model_fields} | changes)
+        return Policy(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
 
     def to_toml(self) -> str:
         """A file that loads as this policy."""

@@ -24,7 +24,7 @@ from daic.reports import plots
 from daic.reports.highlights import MOST_ROWS, Highlights
 from daic.reports.page import write_page
 from daic.search.judging import Assessment
-from daic.search.optimiser import Ladder
+from daic.search.ladder import Ladder
 from daic.search.views import apply_window
 
 _CURVE_POINTS = 16

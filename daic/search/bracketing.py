@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 
 #: How fast margins usually fall with the log of the step; used until two probes tell better.
-_USUAL_SLOPE = 1.15
+_USUAL_SLOPE = 1.25
 _INTERPOLATIONS = 5
 
 #: Takes a rung's index; returns whether it passed, and by what margin.

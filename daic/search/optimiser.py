@@ -1,187 +1,14 @@
 """The search for the smallest candidate that passes every acceptance rule."""
 
-import math
-from bisect import bisect_right
-from dataclasses import dataclass, replace
-from functools import cached_property
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
 
 from daic import registry
-from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
-from daic.errors import ImageError
-from daic.policy.schema import Policy
-from daic.search.bracketing import strongest
-from daic.search.judging import Assessment, Check, Judge, log_ratio
+from daic.backends import Frame
+from daic.policy.schema import Encoding, Policy
+from daic.search.ladder import Ladder, RangeError, SearchResult, encoder_options
 
-#: The largest error is one pixel's luck, so settings past the first to fail on it may still pass.
-#: They are tried until the error is this far (as a logarithm) beyond the limit.
-_LUCK = 0.22
-_MOST_LUCKY_TRIES = 8
-#: Margins seldom fall faster than this with the log of the step.
-_STEEPEST = 2.5
-
-
-@dataclass(frozen=True)
-class Probe:
-    """One setting that was tried. A preview has no bytes, so no size, and is never stored."""
-
-    codec: str
-    setting: float
-    size: int | None
-    passed: bool
-    #: The rule that it came closest to breaking, or broke.
-    constraint: str
-    margin: float
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """Bytes that were decoded and judged."""
-
-    codec: str
-    setting: float
-    options: EncoderOptions
-    data: bytes
-    #: What `data` decodes to. Its rescale may differ from the original's: JPEG needs a shift.
-    decoded: Frame
-    assessment: Assessment
-
-
-@dataclass(frozen=True, eq=False)
-class SearchResult:
-    """The best candidate if any passed, every probe, and the rule that allowed no more."""
-
-    best: Candidate | None
-    probes: tuple[Probe, ...]
-    stopped_by: str
-
-    @property
-    def data(self) -> bytes | None:
-        return self.best.data if self.best else None
-
-    @property
-    def setting(self) -> float | None:
-        return self.best.setting if self.best else None
-
-    @property
-    def ratio(self) -> float | None:
-        """Against bits allocated."""
-        return self.best.decoded.pixels.nbytes / len(self.best.data) if self.best else None
-
-
-class Ladder:
-    """One frame and one codec: tries settings, and keeps the smallest that passed."""
-
-    def __init__(
-        self,
-        frame: Frame,
-        name: str,
-        policy: Policy,
-        options: EncoderOptions | None = None,
-        span: tuple[int, int] | None = None,
-    ) -> None:
-        self._name, self._codec = name, registry.lossy_codec(name)
-        self._options = options or encoder_options(policy)
-        self._frame = fit_to_codec(frame, self._codec, span)
-        self._stored_bytes = frame.pixels.size * frame.bits_stored / 8
-        self._max_ratio = policy.guards.max_ratio
-        self._judge = Judge(frame.rescale(), policy, self._codec.network)
-        self._probes: list[Probe] = []
-        self._best: Candidate | None = None
-        #: By window: the log of the step at which it was last previewed, and its margin there.
-        self._room: dict[str, tuple[float, float]] = {}
-
-    @cached_property
-    def encoder(self) -> Encoder:
-        return self._codec.prepare(self._frame, self._options)
-
-    def encode(self, setting: float, *, stop_early: bool = False) -> Candidate:
-        """Encodes, decodes and judges. The candidate may well have failed."""
-        data = self.encoder.encode(setting)
-        pixels = decode_like(self._codec, data, self._frame)
-        assessment = self._judge(self._frame.rescale(pixels), stop_early=stop_early)
-        if self._max_ratio is not None:
-            cap = ratio_check(self._stored_bytes / len(data), self._max_ratio)
-            assessment = replace(assessment, checks=(*assessment.checks, cap))
-        decoded = replace(self._frame, pixels=pixels)
-        return Candidate(self._name, setting, self._options, data, decoded, assessment)
-
-    def search(self) -> SearchResult:
-        if not self._judge.has_verdict:
-            return SearchResult(None, (), "no_verdict")
-        settings = self.encoder.settings
-        steps = [math.log(self.encoder.step(setting)) for setting in settings]
-        rung = bisect_right(steps, math.log(self.encoder.step(self.encoder.first_guess))) - 1
-        rung = strongest(steps, rung, lambda index: self._try(settings[index], preview=True))
-        rung = self._luckiest(rung)
-        if self._best is None and rung >= 0:
-            # Only previews have passed so far. Real bytes decide, from here down if need be.
-            rung = strongest(steps[: rung + 1], rung, lambda index: self._try(settings[index]))
-        return SearchResult(self._best, tuple(self._probes), self._stopped_by(rung + 1))
-
-    def _luckiest(self, rung: int) -> int:
-        """The strongest rung that passes, among those just past a failure on the largest error."""
-        if self.encoder.holds_error or self._stopped_by(rung + 1) != "max_error":
-            return rung
-        for index in range(rung + 2, len(self.encoder.settings))[:_MOST_LUCKY_TRIES]:
-            probe = self._probe(self.encoder.settings[index], preview=True)
-            if probe.passed:
-                rung = index
-            elif probe.margin < -_LUCK or probe.constraint != "max_error":
-                break
-        return rung
-
-    def _stopped_by(self, rung: int) -> str:
-        if rung == len(self.encoder.settings):
-            return "max_error" if self.encoder.holds_error else "codec_limit"
-        setting = self.encoder.settings[rung]
-        failures = (p.constraint for p in self._probes if p.setting == setting and not p.passed)
-        return next(failures, "max_error")
-
-    def _try(self, setting: float, *, preview: bool = False) -> tuple[bool, float]:
-        probe = self._probe(setting, preview=preview)
-        return probe.passed, probe.margin
-
-    def _probe(self, setting: float, *, preview: bool = False) -> Probe:
-        for probe in self._probes:
-            if probe.setting == setting and probe.size is not None:
-                return probe
-        size = None
-        # A preview has no size to hold to a ratio cap.
-        pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
-        if pixels is not None:
-            assessment = self._glance(pixels, math.log(self.encoder.step(setting)))
-        else:
-            candidate = self.encode(setting, stop_early=True)
-            assessment, size = candidate.assessment, len(candidate.data)
-            if assessment.accepted and (self._best is None or size < len(self._best.data)):
-                self._best = candidate
-        # An encoder that holds the error leaves it just inside the limit, which tells nothing.
-        telling = [
-            check
-            for check in assessment.checks
-            if not (self.encoder.holds_error and check.constraint == "max_error" and check.passed)
-        ]
-        closest = min(telling, key=lambda check: (check.passed, check.margin))
-        self._probes.append(
-            Probe(
-                self._name, setting, size, assessment.accepted, closest.constraint, closest.margin
-            )
-        )
-        return self._probes[-1]
-
-    def _glance(self, pixels: Pixels, position: float) -> Assessment:
-        """Judges a preview, leaving out windows that are sure to have room to spare."""
-        tightest = min(self._room, key=lambda name: self._room[name][1], default=None)
-        roomy = [
-            name
-            for name, (at, margin) in self._room.items()
-            if name != tightest and margin > _STEEPEST * max(position - at, 0)
-        ]
-        assessment = self._judge(self._frame.rescale(pixels), stop_early=True, skip=roomy)
-        self._room |= {name: (position, margin) for name, margin in assessment.margins.items()}
-        return assessment
+_MAX_EFFORT_TRIALS = 18
 
 
 def search(
@@ -190,6 +17,8 @@ def search(
     """The best that one codec can do. `span` is the range of values over all frames."""
     try:
         result = Ladder(frame, name, policy, span=span).search()
+        if policy.effort == "max" and result.best:
+            result = _thorough(result, frame, name, policy, span)
     except RangeError:
         return SearchResult(None, (), "value_range")
     if result.best and not _beats_lossless(len(result.best.data), frame, policy):
@@ -197,59 +26,42 @@ def search(
     return result
 
 
-def encoder_options(policy: Policy) -> EncoderOptions:
-    # What counts as air and dense bone suits the head. In a chest it would take in the lungs.
-    tissue_aware = policy.tissue_aware and policy.model.scope.body_parts == ("head",)
-    return EncoderOptions(
-        max_error=policy.guards.max_error,
-        tissue_strength=policy.encoding.tissue_strength if tissue_aware else 0.0,
-        levels=policy.encoding.levels,
-        block_size=policy.encoding.block_size,
-    )
+def search_all(frame: Frame, policy: Policy) -> SearchResult:
+    """The best of the policy's codecs, with the probes of all."""
+    if policy.action != "lossy":
+        return SearchResult(None, (), "action")
+    return _smallest([search(frame, name, policy) for name in policy.codec])
 
 
-def ratio_check(ratio: float, max_ratio: float) -> Check:
-    # The ratio grows at about half the rate of the error.
-    return Check("max_ratio", ratio <= max_ratio, 2 * log_ratio(max_ratio, ratio))
+def _smallest(results: Sequence[SearchResult]) -> SearchResult:
+    best = max(results, key=lambda result: result.ratio or 0)
+    return replace(best, probes=tuple(probe for result in results for probe in result.probes))
+
+
+def _thorough(
+    normal: SearchResult, frame: Frame, name: str, policy: Policy, span: tuple[int, int] | None
+) -> SearchResult:
+    from daic.search.parameters import explore
+
+    results = {policy.encoding: normal}
+
+    def size(encoding: Encoding) -> float:
+        if encoding not in results:
+            options = encoder_options(policy, encoding)
+            results[encoding] = Ladder(frame, name, policy, options, span).search()
+        return len(results[encoding].data or frame.pixels.tobytes())
+
+    explore(policy.encoding, tunable(name, policy), _MAX_EFFORT_TRIALS, size)
+    return _smallest(list(results.values()))
+
+
+def tunable(name: str, policy: Policy) -> frozenset[str]:
+    """The fields of `Encoding` that make a difference to this codec under this policy."""
+    unused = set() if encoder_options(policy).tissue_strength else {"tissue_strength"}
+    return registry.lossy_codec(name).parameters() - unused
 
 
 def _beats_lossless(size: int, frame: Frame, policy: Policy) -> bool:
     codec = registry.lossless_codec(policy.lossless_name)
     share = 1 - policy.guards.min_saving
     return size <= share * codec.size_floor(frame) or size <= share * len(codec.encode(frame))
-
-
-class RangeError(ImageError):
-    """The values span more than the codec can hold."""
-
-
-def shift_for(codec: LossyCodec, span: tuple[int, int], bits_allocated: int) -> int | None:
-    """What must be added to stored values for an unsigned codec. None if nothing makes them fit."""
-    (low, high), room = span, 1 << min(codec.unsigned_bits or 0, bits_allocated)
-    if high - low >= room:
-        return None
-    return 0 if low >= 0 and high < room else -low
-
-
-def fit_to_codec(frame: Frame, codec: LossyCodec, span: tuple[int, int] | None) -> Frame:
-    """The same modality values, stored as the codec needs them."""
-    if codec.unsigned_bits is None:
-        return frame
-    allocated = 8 * frame.pixels.itemsize
-    shift = shift_for(codec, span or (int(frame.pixels.min()), int(frame.pixels.max())), allocated)
-    if shift is None:
-        raise RangeError("its range of values does not fit the lossy codec")
-    return replace(
-        frame,
-        pixels=(frame.pixels.astype(np.int32) + shift).astype(f"u{frame.pixels.itemsize}"),
-        bits_stored=min(codec.unsigned_bits, allocated),
-        intercept=frame.intercept - shift * frame.slope,
-    )
-
-
-def decode_like(codec: LossyCodec | LosslessCodec, data: bytes, frame: Frame) -> Pixels:
-    """Decodes what was encoded from `frame`, and insists that it has the same form."""
-    pixels = codec.decode(data)
-    if pixels.shape != frame.pixels.shape or pixels.dtype != frame.pixels.dtype:
-        raise ImageError("the codec's output does not decode to an image of the same form")
-    return pixels

@@ -9,7 +9,7 @@ import daic
 from daic import registry
 from daic.backends import Frame
 from daic.search.bracketing import strongest
-from daic.search.optimiser import Ladder
+from daic.search.ladder import Ladder
 from tests.support import oracle
 from tests.support.images import head, hounsfield, real_slice
 

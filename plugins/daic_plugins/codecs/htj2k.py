@@ -21,6 +21,9 @@ class Htj2k(LossyCodec):
 
         return WaveletEncoder(frame, options, _code_indices)
 
+    def parameters(self) -> frozenset[str]:
+        return frozenset({"levels", "tissue_strength"})
+
     def decode(self, data: bytes) -> Pixels:
         return imagecodecs.htj2k_decode(data, planar=False)
 

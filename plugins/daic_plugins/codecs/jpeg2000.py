@@ -28,6 +28,9 @@ class Jpeg2000(LossyCodec):
 
         return WaveletEncoder(frame, options, _code_indices)
 
+    def parameters(self) -> frozenset[str]:
+        return frozenset(["levels", "tissue_strength", *["block_size"] * has_block_sizes()])
+
     def decode(self, data: bytes) -> Pixels:
         return imagecodecs.jpeg2k_decode(data, numthreads=1)
 

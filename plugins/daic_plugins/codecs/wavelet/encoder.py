@@ -11,7 +11,7 @@ from daic.errors import ImageError
 from daic.jit import kernel
 from daic_plugins.codecs.wavelet import codestream
 from daic_plugins.codecs.wavelet.repair import repair
-from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones
+from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones, likely_step
 from daic_plugins.codecs.wavelet.transform import (
     Floats,
     analyse,
@@ -69,7 +69,7 @@ class WaveletEncoder(Encoder):
         octaves = max(math.log2(coarsest / (_FINEST * abs(frame.slope))), 0)
         rungs = range(math.ceil(octaves * _RUNGS_PER_OCTAVE), -1, -1)
         self.settings = [float(f"{coarsest * 2 ** (-r / _RUNGS_PER_OCTAVE):.4g}") for r in rungs]
-        self.first_guess = coarsest * 0.4
+        self.first_guess = likely_step(frame) or coarsest * 0.4
 
     def preview(self, setting: float) -> Pixels:
         pixels = np.empty(self._original.size, np.int32)
@@ -99,8 +99,8 @@ class WaveletEncoder(Encoder):
     def _quantise(self, setting: float) -> _Quantised:
         scale, bits = abs(self._frame.slope), self._frame.bits_stored
         codes = [
-            codestream.step_code(max(setting / scale / band.norm, self._least_step), band, bits)
-            for band in self._bands
+            codestream.step_code(max(share * setting / scale / b.norm, self._least_step), b, bits)
+            for b, share in zip(self._bands, self._zones.step_shares, strict=True)
         ]
         steps = np.array(
             [codestream.step_size(c, b, bits) for c, b in zip(codes, self._bands, strict=True)], f32

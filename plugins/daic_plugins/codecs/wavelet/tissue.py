@@ -20,21 +20,26 @@ Mask = NDArray[np.bool_]
 
 #: Fat to fresh blood and contrast, which lie above the brain window.
 SOFT_TISSUE_HU = (-110, 300)
-#: The edge in tissue at strength 1, in steps, by level. At 0.75 an index rounds to the nearest
-#: value; further in, coarse structure is raised a little rather than lost.
-_TISSUE_EDGE = {1: 0.75, 2: 0.68}
-_COARSE_TISSUE_EDGE = 0.6
-_DIAGONAL_TISSUE_EDGE = 0.8
+#: The edge in tissue at full strength, in steps. At 0.75 an index rounds to the nearest value;
+#: further in, faint structure is raised a little rather than lost.
+_FINE_EDGE, _DIAGONAL_EDGE, _COARSE_EDGE = 0.72, 0.8, 0.5
+#: Level 2 pays for its narrow dead zone with a longer step. That leaves more bits for level 1,
+#: where a smooth reconstruction kernel has little but the rims of small lesions.
+_LEVEL_2_STEP = 1.25
 #: Elsewhere the edge is at most this many steps, so that a finer step always helps.
 WIDEST_EDGE = 5.0
 #: The RMS error that dropped coefficients may leave in a tile, as a share of the error limit.
-_BUDGET = 0.17
+_BUDGET = 0.22
 _TILE_BITS = 4
 _SIZES = 12
+# These only choose the first probe.
+_BRAIN_HU, _LARGEST_GRAIN, _STEP_PER_GRAIN = (0, 80), 20, 0.67
 
 
 @dataclass(frozen=True, eq=False)
 class DeadZones:
+    #: Each band's step, as a share of the setting.
+    step_shares: list[float]
     #: The edge for each band's coefficients in tissue, in steps.
     tissue_edges: Floats
     #: For each coefficient, the size below which it can be spared, in stored values; 0 in tissue.
@@ -52,14 +57,26 @@ def dead_zones(
         levels = np.array([band.level for band in bands])
         away = ~_near_tissue(frame, bands)
         _spare(coefficients, away, bounds(bands), levels, norms, limit, _BUDGET * limit, spare)
-    edges = [1 - min(strength, 1.25) * (1 - _tissue_edge(band)) for band in bands]
-    return DeadZones(np.array(edges, f32), spare)
+    care = min(strength, 1.0)  # More strength only spares more outside tissue.
+    edges = [1 - care * (1 - _tissue_edge(band)) for band in bands]
+    shares = [_LEVEL_2_STEP**care if band.level == 2 else 1.0 for band in bands]
+    return DeadZones(shares, np.array(edges, f32), spare)
+
+
+def likely_step(frame: Frame) -> float | None:
+    """The metrics weigh error against the brain's own grain, so the step follows that grain."""
+    rows = frame.rescale(frame.pixels[::4])
+    brain = (rows[:, 1:-1] > _BRAIN_HU[0]) & (rows[:, 1:-1] < _BRAIN_HU[1])
+    if not frame.hounsfield or not brain.any():
+        return None
+    grain = np.minimum(np.abs(rows[:, 2:] - rows[:, :-2])[brain], _LARGEST_GRAIN)
+    return _STEP_PER_GRAIN * float(grain.mean())
 
 
 def _tissue_edge(band: Band) -> float:
-    if band.level == 1 and band.gain == 2:
-        return _DIAGONAL_TISSUE_EDGE
-    return _TISSUE_EDGE.get(band.level, _COARSE_TISSUE_EDGE)
+    if band.level > 1:
+        return _COARSE_EDGE
+    return _DIAGONAL_EDGE if band.gain == 2 else _FINE_EDGE
 
 
 def _near_tissue(frame: Frame, bands: Sequence[Band]) -> Mask:
