@@ -1,6 +1,8 @@
 """Writes files so that a crash leaves either the old one or the whole new one."""
 
+import hashlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -36,6 +38,18 @@ def write_atomically(target: Path, data: bytes) -> None:
     with new_file(target.parent) as file:
         file.write(data)
     publish(Path(file.name), target)
+
+
+def copy_into(folder: Path, source: Path) -> Path:
+    """A copy on disk under a fresh name, ready to be published."""
+    with source.open("rb") as original, new_file(folder) as copy:
+        shutil.copyfileobj(original, copy)
+    return Path(copy.name)
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def make_folder(folder: Path) -> None:

@@ -1,8 +1,10 @@
-"""Encodes a data set as explicit VR little endian, with each value's bytes as they came.
+"""Encodes a data set as little endian, with each value's bytes as they came.
 
 pydicom would decode each value and encode it again, which alters text that is not valid in its
 character set and leaves big-endian words unswapped.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from pydicom import DataElement, Dataset
@@ -30,14 +32,22 @@ _WORD_BYTES = {
 }
 
 
-def encode(dataset: Dataset, *, signed: bool = False) -> bytes:
+class _Form(NamedTuple):
+    signed: bool
+    implicit: bool
+
+
+def encode(dataset: Dataset, *, signed: bool = False, implicit: bool = False) -> bytes:
     """`signed` is the Pixel Representation under which implicit `US or SS` values were written."""
     with parsing():
-        return _data_set(dataset, signed, 0)
+        return _data_set(dataset, _Form(signed, implicit), 0)
 
 
-def element_header(tag: int, vr: str, length: int) -> bytes:
+def element_header(tag: int, vr: str | None, length: int) -> bytes:
+    """With no VR, as implicit VR has it."""
     start = (tag >> 16).to_bytes(2, "little") + (tag & 0xFFFF).to_bytes(2, "little")
+    if vr is None:
+        return start + length.to_bytes(4, "little")
     if vr in EXPLICIT_VR_LENGTH_32:
         return start + vr.encode() + b"\0\0" + length.to_bytes(4, "little")
     if length > 0xFFFF:
@@ -45,21 +55,21 @@ def element_header(tag: int, vr: str, length: int) -> bytes:
     return start + vr.encode() + length.to_bytes(2, "little")
 
 
-def _data_set(dataset: Dataset, signed: bool, depth: int) -> bytes:
+def _data_set(dataset: Dataset, form: _Form, depth: int) -> bytes:
     if depth > limits.NESTING:
         raise ImageError(TOO_DEEP)
     elements = sorted((int(tag), element) for tag, element in dataset.items())
     # Group lengths are retired, and would now be wrong.
-    return b"".join(_element(tag, e, signed, depth) for tag, e in elements if tag & 0xFFFF)
+    return b"".join(_element(tag, e, form, depth) for tag, e in elements if tag & 0xFFFF)
 
 
-def _element(tag: int, element: DataElement | RawDataElement, signed: bool, depth: int) -> bytes:
-    vr = _vr(tag, element.VR, signed)
+def _element(tag: int, element: DataElement | RawDataElement, form: _Form, depth: int) -> bytes:
+    vr = _vr(tag, element.VR, form.signed)
     if isinstance(element, DataElement):
         if vr == "SQ":
-            return _sequence(tag, element.value, element.is_undefined_length, signed, depth)
+            return _sequence(tag, element.value, element.is_undefined_length, form, depth)
         buffer = DicomBytesIO()
-        buffer.is_little_endian, buffer.is_implicit_VR = True, False
+        buffer.is_little_endian, buffer.is_implicit_VR = True, form.implicit
         element.VR = vr
         write_data_element(buffer, element)
         return buffer.getvalue()
@@ -71,25 +81,28 @@ def _element(tag: int, element: DataElement | RawDataElement, signed: bool, dept
         raise ImageError(DAMAGED, f"the element {element.tag} is malformed")
     if vr == "SQ":
         found = convert_SQ(value, element.is_implicit_VR, element.is_little_endian)
-        return _sequence(tag, list(found), False, signed, depth)
+        return _sequence(tag, list(found), False, form, depth)
     if not element.is_little_endian and vr in _WORD_BYTES:
         value = np.frombuffer(value, f"u{_WORD_BYTES[vr]}").byteswap().tobytes()
-    return element_header(tag, vr, len(value)) + value
+    return element_header(tag, None if form.implicit else vr, len(value)) + value
 
 
-def _sequence(tag: int, items: list[Dataset], undefined: bool, signed: bool, depth: int) -> bytes:
+def _sequence(tag: int, items: list[Dataset], undefined: bool, form: _Form, depth: int) -> bytes:
     if tag == _SIGNATURES and items:
         raise ImageError(SIGNED)
     parts = []
     for item in items:
-        body = _data_set(item, signed, depth + 1)
-        if item.is_undefined_length_sequence_item:
+        body = _data_set(item, form, depth + 1)
+        if item.is_undefined_length_sequence_item or form.implicit:
             parts += [ITEM, UNDEFINED.to_bytes(4), body, _ITEM_END]
         else:
             parts += [ITEM, len(body).to_bytes(4, "little"), body]
     value = b"".join(parts)
-    if undefined:
-        return element_header(tag, "SQ", UNDEFINED) + value + SEQUENCE_END
+    # With no VR, only an undefined length tells a reader that a private element is a sequence.
+    if undefined or form.implicit:
+        return (
+            element_header(tag, None if form.implicit else "SQ", UNDEFINED) + value + SEQUENCE_END
+        )
     return element_header(tag, "SQ", len(value)) + value
 
 

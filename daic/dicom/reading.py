@@ -30,6 +30,7 @@ TOO_LARGE = "it is beyond daic's limits on size"
 TOO_DEEP = f"its sequences are nested more than {limits.NESTING} deep"
 
 _MAGIC_AT = 128
+_SERIES_UID = 0x0020000E
 _ITEM, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE0DD
 _DEFLATED = (
     uid.DeflatedExplicitVRLittleEndian,
@@ -87,13 +88,21 @@ class Source:
             whole.set_original_encoding(implicit, self.little_endian, head.original_character_set)
             return whole
 
-    def _read(self, implicit: bool, *, after: int) -> Dataset:
+    def identifiers(self) -> Dataset:
+        """The header as far as the Series Instance UID, which damage further on cannot hide."""
+        self.body.seek(self.start)
+        with parsing():
+            return self._read(self.syntax == uid.ImplicitVRLittleEndian, after=-1, last=_SERIES_UID)
+
+    def _read(self, implicit: bool, *, after: int, last: int = UNDEFINED) -> Dataset:
         """Elements in rising order, up to Pixel Data. pydicom would silently drop a repeat."""
         first_value = self.body.tell() + 12  # pydicom may ask about the first element twice.
 
         def stop(tag: BaseTag, vr: str | None, length: int) -> bool:
             nonlocal after
             position = self.body.tell()
+            if int(tag) > last:
+                return True
             if int(tag) < after or (int(tag) == after and position > first_value):
                 raise ImageError(DAMAGED, f"the element {tag} is out of order")
             if self.size - position < length < UNDEFINED:

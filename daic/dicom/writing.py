@@ -9,6 +9,7 @@ from typing import IO, Self
 
 from pydicom import DataElement, Dataset
 from pydicom.config import IGNORE
+from pydicom.uid import ImplicitVRLittleEndian
 
 from daic import __version__
 from daic.dicom.elements import ITEM, SEQUENCE_END, element_header, encode
@@ -87,7 +88,8 @@ def around_pixels(source: Source, header: Dataset, syntax: str) -> tuple[bytes, 
     kept = [(tag, element) for tag, element in header.items() if int(tag) not in _OLD_FRAGMENTS]
     head = Dataset({tag: element for tag, element in kept if int(tag) < PIXEL_DATA})
     tail = Dataset({tag: element for tag, element in kept if int(tag) > PIXEL_DATA})
-    return meta + encode(head, signed=signed), encode(tail, signed=signed)
+    form = {"signed": signed, "implicit": syntax == ImplicitVRLittleEndian}
+    return meta + encode(head, **form), encode(tail, **form)
 
 
 def file_meta(earlier: Dataset, sop_class: str, sop_instance: str, syntax: str) -> bytes:

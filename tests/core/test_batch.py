@@ -222,9 +222,11 @@ def test_dangerous_runs_are_refused_before_anything_is_written(source, out, tmp_
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_leaves_whole_files_and_a_rerun_finishes(stop, many, out):
     source, expected = many
-    command = [*DAIC, "compress", source, "-o", out, "--jobs", 1]
-    with background(command, stderr=subprocess.PIPE) as process:
-        wait_for(lambda: len(list(out.glob("*.dcm"))) >= 3)
+    command = [*DAIC, "compress", source, "-o", out, "--jobs", 1, "--json"]
+    # Nobody reads the records, so the run cannot finish before the signal.
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "pipesize": 4096}
+    with background(command, **pipes) as process:
+        wait_for(lambda: len(list(out.glob("*.dcm"))) >= 2)
         workers = psutil.Process(process.pid).children()
         process.send_signal(stop)
         assert b"Traceback" not in process.communicate()[1]

@@ -216,8 +216,12 @@ def test_a_frame_with_no_verdict_is_stored_exactly():
 def test_a_real_enhanced_ct_gains_no_error(data, tmp_path):
     source = pydicom.dcmread(data / "other" / "enhanced-ct" / "eCT_Supplemental.dcm")
     source.pop("RedPaletteColorLookupTableDescriptor", None)
+    # Its own pixels are a map so smooth that lossless coding wins.
+    rescale = source.SharedFunctionalGroupsSequence[0].PixelValueTransformationSequence[0]
+    slices = [head(seed, (512, 512)) - int(rescale.RescaleIntercept) for seed in range(2)]
+    source.PixelData = np.clip(slices, 0, None).astype("<u2").tobytes()
     wide = model_with(scope={"modalities": ["ct"], "original": False})
-    decision, output = through(source, daic.Policy(model=wide, guards={"min_saving": 0}))
+    decision, output = through(source, daic.Policy(model=wide))
     assert decision.action == "lossy"
     (tmp_path / "result.dcm").write_bytes(output)
     before, after = (

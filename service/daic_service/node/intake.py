@@ -1,0 +1,109 @@
+"""Enters acknowledged objects in the ledger, and recognises those that were sent before."""
+
+import logging
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from daic import jobs
+from daic.files import checksum, copy_into, publish, sync
+from daic.isolation import WorkerLostError, Workers
+from daic_service.filing import is_intact
+from daic_service.node.archive import Archive
+from daic_service.node.inspection import Identity, identify, identify_unread
+from daic_service.node.ledger import Ledger, Row
+
+_log = logging.getLogger("daic.node")
+_AT_ONCE = 32
+
+
+class Intake:
+    def __init__(self, archive: Archive, ledger: Ledger, workers: Workers) -> None:
+        self._archive, self._ledger, self._workers = archive, ledger, workers
+        #: Everything acknowledged before this time is in the ledger.
+        self.complete_until = 0.0
+        self._recover()
+
+    def step(self) -> bool:
+        began, arrivals = time.time(), self._archive.arrivals()
+        for first in range(0, len(arrivals), _AT_ONCE):
+            paths = arrivals[first : first + _AT_ONCE]
+            self._admit(dict(zip(paths, self._identify(paths), strict=True)))
+        self.complete_until = began
+        return False  # A pause lets arrivals gather, and each batch costs the same few syncs.
+
+    def _recover(self) -> None:
+        """A crash may have come between moving a file and recording it. Such a file comes again."""
+        for path in self._archive.spool.iterdir():
+            row = self._known(path.name)
+            if row is None or row["state"] != "waiting":
+                publish(path, self._archive.incoming / path.name)
+
+    def _identify(self, paths: list[Path]) -> list[Identity]:
+        with suppress(WorkerLostError):
+            scratch = self._archive.scratch
+            return self._workers.call(identify, paths, scratch, timeout=jobs.DEFAULT_TIMEOUT * 2)
+        if len(paths) == 1:
+            return [identify_unread(paths[0])]
+        return [identity for path in paths for identity in self._identify([path])]
+
+    def _admit(self, arrivals: dict[Path, Identity]) -> None:
+        """Files leave `incoming` only after the commit, so a failure here can be tried again."""
+        with self._ledger.lock:
+            with self._ledger.transaction():
+                for path, identity in arrivals.items():
+                    if row := self._known(identity.sha256):
+                        self._sent_again(row, path)
+                    else:
+                        self._enter(path, identity)
+            for path, identity in arrivals.items():
+                row, spooled = self._known(identity.sha256), self._archive.spool / identity.sha256
+                if row and row["state"] == "waiting" and not spooled.exists():
+                    path.replace(spooled)
+                else:
+                    path.unlink()
+        sync(self._archive.spool)
+
+    def _known(self, sha256: str) -> Row | None:
+        return self._ledger.one("SELECT * FROM objects WHERE source_sha256 = ?", sha256)
+
+    def _enter(self, path: Path, identity: Identity) -> None:
+        status = path.stat()
+        self._ledger.insert(
+            "objects",
+            state="waiting",
+            source_sha256=identity.sha256,
+            received_at=min(status.st_mtime, time.time()),
+            sender=identity.sender,
+            bytes_in=status.st_size,
+            study_uid=identity.study,
+            series_uid=identity.series,
+            source_uid=identity.instance,
+        )
+        for uid in identity.references:
+            self._ledger.run("INSERT OR IGNORE INTO referenced VALUES (?)", uid)
+            self._ledger.run(
+                "UPDATE objects SET wanted = 1 "
+                "WHERE source_uid = ? AND state = 'archived' AND action = 'lossy'",
+                uid,
+            )
+
+    def _sent_again(self, row: Row, path: Path) -> None:
+        """It changes nothing, unless the archive has lost something that this copy can replace."""
+        root, retained = self._archive.root, self._archive.original(row["source_sha256"])
+        if row["state"] == "archived" and not is_intact(root / row["path"], row["result_sha256"]):
+            _log.warning("%s was missing or damaged, and is made again", row["path"])
+            self._ledger.update(row, state="waiting", flag=None, wanted=0)
+        elif row["state"] != "waiting" and row["action"] == "lossy":
+            exact = root / row["restored_path"] if row["state"] == "restored" else retained
+            if not is_intact(exact, row["original_sha256"]):
+                publish(copy_into(self._archive.scratch, path), retained)
+                self._ledger.update(
+                    row,
+                    original="kept",
+                    original_sha256=checksum(retained),
+                    original_bytes=retained.stat().st_size,
+                    kept_at=time.time(),
+                    wanted=row["state"] == "restored"
+                    or self._ledger.is_referenced(row["source_uid"]),
+                )

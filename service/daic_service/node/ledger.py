@@ -1,0 +1,142 @@
+"""The node's record of every object. docs/node.md describes the format."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from daic.database import Schema, connect
+
+Row = sqlite3.Row
+
+
+def _count(row: str, sign: str) -> str:
+    return f"""
+    INSERT INTO totals SELECT {row}.action, {row}.reason, {sign}1, {sign}{row}.bytes_in,
+        {sign}({row}.bytes_out + iif({row}.state = 'restored', {row}.original_bytes, 0)),
+        {sign}coalesce({row}.bytes_out - {row}.shadow_bytes, 0),
+        {sign}iif({row}.original = 'kept', {row}.original_bytes, 0)
+    WHERE {row}.state != 'waiting'
+    ON CONFLICT DO UPDATE SET objects = objects + excluded.objects,
+        bytes_in = bytes_in + excluded.bytes_in, bytes_out = bytes_out + excluded.bytes_out,
+        shadow_saving = shadow_saving + excluded.shadow_saving,
+        original_bytes = original_bytes + excluded.original_bytes;"""
+
+
+_TABLES = f"""
+CREATE TABLE objects (
+    id INTEGER PRIMARY KEY,
+    state TEXT NOT NULL CHECK (state IN ('waiting', 'archived', 'restored')),
+    flag TEXT,
+    -- As received. The checksum covers the transfer syntax and the data set.
+    source_sha256 TEXT NOT NULL UNIQUE,
+    received_at REAL NOT NULL, sender TEXT NOT NULL, bytes_in INTEGER NOT NULL,
+    study_uid TEXT NOT NULL, series_uid TEXT NOT NULL, source_uid TEXT NOT NULL,
+    next_try REAL NOT NULL DEFAULT 0,
+    -- As archived. While the object waits, a path is only a claim on that name.
+    path TEXT, result_uid TEXT, result_sha256 TEXT, bytes_out INTEGER, archived_at REAL,
+    action TEXT, reason TEXT, policy TEXT, model TEXT, verdict TEXT, decision TEXT,
+    shadow_bytes INTEGER,
+    -- The original of a lossy result.
+    original TEXT CHECK (original IN ('kept', 'purged', 'restored')),
+    original_sha256 TEXT, original_bytes INTEGER, kept_at REAL, restored_path TEXT,
+    wanted INTEGER NOT NULL DEFAULT 0
+);
+CREATE INDEX by_source ON objects (source_uid);
+CREATE INDEX by_result ON objects (result_uid);
+CREATE INDEX by_study ON objects (study_uid);
+CREATE INDEX by_series ON objects (series_uid);
+CREATE INDEX by_time ON objects (archived_at);
+CREATE INDEX waiting ON objects (study_uid, received_at) WHERE state = 'waiting';
+CREATE INDEX kept ON objects (kept_at) WHERE original = 'kept';
+CREATE INDEX wanted ON objects (id) WHERE wanted;
+CREATE INDEX flagged ON objects (id) WHERE flag IS NOT NULL;
+
+CREATE TABLE referenced (uid TEXT PRIMARY KEY) WITHOUT ROWID;
+
+CREATE TABLE deliveries (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    object INTEGER NOT NULL REFERENCES objects, path TEXT NOT NULL, sha256 TEXT NOT NULL,
+    queued_at REAL NOT NULL, next_try REAL NOT NULL DEFAULT 0,
+    attempts INTEGER NOT NULL DEFAULT 0, error TEXT,
+    delivered_at REAL, destination TEXT
+);
+CREATE INDEX by_object ON deliveries (object);
+CREATE INDEX queued ON deliveries (next_try, id) WHERE delivered_at IS NULL;
+
+-- Kept up by the trigger, so that the status of a large archive costs nothing to read.
+CREATE TABLE totals (
+    action TEXT, reason TEXT, objects INTEGER, bytes_in INTEGER, bytes_out INTEGER,
+    shadow_saving INTEGER, original_bytes INTEGER, PRIMARY KEY (action, reason)
+) WITHOUT ROWID;
+CREATE TRIGGER count AFTER UPDATE OF state, original ON objects
+BEGIN {_count("OLD", "-")} {_count("NEW", "+")} END;
+
+-- How the node was last started, for commands that run beside it.
+CREATE TABLE node (key TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID
+"""
+SCHEMA = Schema("ledger", b"DLGR", 1, _TABLES)
+
+
+class Ledger:
+    """One connection that threads share. Each change is on disk when its call returns."""
+
+    def __init__(self, path: Path) -> None:
+        self._db = connect(path, SCHEMA, "journal_mode = WAL", "synchronous = FULL")
+        self._db.isolation_level, self._db.row_factory = None, Row
+        #: Held, it makes a change to the ledger and to files look like one to other threads.
+        self.lock = threading.RLock()
+
+    def close(self) -> None:
+        with self.lock:
+            self._db.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """It also shuts out other processes, such as `daic restore`."""
+        with self.lock, self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+
+    def run(self, sql: str, *values: Any) -> list[Row]:
+        with self.lock:
+            return self._db.execute(sql, values).fetchall()
+
+    def one(self, sql: str, *values: Any) -> Row | None:
+        return next(iter(self.run(sql, *values)), None)
+
+    def insert(self, table: str, **values: Any) -> None:
+        marks = ", ".join("?" * len(values))
+        self.run(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", *values.values())
+
+    def update(self, row: Row, **values: Any) -> None:
+        columns = ", ".join(f"{column} = ?" for column in values)
+        self.run(f"UPDATE objects SET {columns} WHERE id = ?", *values.values(), row["id"])
+
+    def fresh(self, row: Row) -> Row:
+        return self.run("SELECT * FROM objects WHERE id = ?", row["id"])[0]
+
+    def is_referenced(self, uid: str) -> bool:
+        return bool(self.run("SELECT 1 FROM referenced WHERE uid = ?", uid))
+
+    def queue(self, row: Row, path: Path, sha256: str) -> None:
+        """Takes the place of anything of this object's that has not been delivered."""
+        replaced = self.run(
+            "DELETE FROM deliveries WHERE object = ? AND delivered_at IS NULL RETURNING id",
+            row["id"],
+        )
+        if replaced or self.setting("forward"):
+            self.insert(
+                "deliveries", object=row["id"], path=str(path), sha256=sha256, queued_at=time.time()
+            )
+
+    def setting(self, key: str) -> str | None:
+        row = self.one("SELECT value FROM node WHERE key = ?", key)
+        return row["value"] if row else None
+
+    def record_settings(self, **settings: str | None) -> None:
+        for pair in settings.items():
+            self.run("INSERT OR REPLACE INTO node VALUES (?, ?)", *pair)

@@ -1,0 +1,187 @@
+"""The storage SCP: lets senders in, and answers each object once it is on disk."""
+
+import logging
+import socket
+import socketserver
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast
+
+from pydicom import Dataset
+from pynetdicom import NonPatientObjectPresentationContexts, build_context, evt
+from pynetdicom.association import Association
+from pynetdicom.dimse_messages import DIMSEMessage
+from pynetdicom.events import Event
+from pynetdicom.transport import RequestHandler, ThreadedAssociationServer
+
+from daic.dicom.derivation import element
+from daic.dicom.writing import file_meta
+from daic_service.node.archive import Archive
+from daic_service.node.config import MB, Config
+from daic_service.node.spooling import Arrival
+from daic_service.node.transport import application_entity, tune
+from daic_service.web import cannot_listen
+
+_log = logging.getLogger("daic.node")
+_VERIFICATION = "1.2.840.10008.1.1"
+_NON_PATIENT = {each.abstract_syntax for each in NonPatientObjectPresentationContexts}
+#: Connections that have not yet asked for an association.
+_MOST_PENDING = 256
+_GREETING_SECONDS = 30
+# PS3.8 9.3.4: result, source and reason.
+_UNKNOWN_TITLE, _TOO_MANY = (1, 1, 3), (2, 3, 2)
+
+
+class Listener(ThreadedAssociationServer):
+    daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, config: Config, archive: Archive) -> None:
+        self.config, self.archive = config, archive
+        self.tls = config.tls and config.tls.context("tls")
+        self.slots = threading.Semaphore(config.limits.associations)
+        self.sessions: set[_Session] = set()
+        self._connections = threading.Semaphore(config.limits.associations + _MOST_PENDING)
+        entity = application_entity(config.ae_title)
+        entity.maximum_associations = config.limits.associations + _MOST_PENDING  # See `slots`.
+        entity.network_timeout = config.limits.idle_seconds
+        entity.acse_timeout = min(config.limits.idle_seconds, _GREETING_SECONDS)
+        try:
+            address = (config.host, config.port)
+            super().__init__(entity, address, config.ae_title, [], request_handler=_Session)
+        except (OSError, ValueError) as error:
+            raise cannot_listen(config.host, config.port, error) from None
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        if not self.config.access.admits(client_address[0]):
+            _log.warning("Refused %s: it is not in access.addresses", client_address[0])
+            return False
+        return self._connections.acquire(blocking=False)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request_thread(request, client_address)
+        finally:
+            self.shutdown_request(request)
+            self._connections.release()
+
+    def drain(self, deadline: float) -> None:
+        """Stops listening, and lets open associations finish until the deadline."""
+        socketserver.BaseServer.shutdown(self)  # pynetdicom's own expects to have made the server.
+        self.server_close()
+        while self.sessions and time.monotonic() < deadline:
+            time.sleep(0.05)
+        for session in list(self.sessions):
+            session.hang_up()
+
+
+class _Session(RequestHandler):
+    """One connection, from its first byte to the clearing up after it."""
+
+    server: Listener
+
+    def handle(self) -> None:
+        self._arrivals: dict[int, Arrival] = {}
+        self._admitted = False
+        if not self._greet():
+            return
+        self._association = association = self._create_association()
+        tune(association, self.server.config.limits.idle_seconds)
+        association.daemon = association.dul.daemon = True
+        association.bind(evt.EVT_REQUESTED, self._on_request)
+        association.bind(evt.EVT_PDU_RECV, self._on_pdu)
+        association.bind(evt.EVT_C_STORE, self._on_store)
+        association.bind(evt.EVT_CONN_CLOSE, self._on_close)
+        try:
+            association.start()
+            association.join()
+        finally:
+            for arrival in self._arrivals.values():
+                arrival.discard()
+            if self._admitted:
+                self.server.slots.release()
+            self.server.sessions.discard(self)
+            self.request.close()
+
+    def hang_up(self) -> None:
+        with suppress(OSError):
+            self.request.shutdown(socket.SHUT_RDWR)
+
+    def _greet(self) -> bool:
+        """A health check's bare connection ends here, before it costs pynetdicom's threads."""
+        try:
+            self.request.settimeout(self.ae.acse_timeout)
+            if not self.request.recv(1, socket.MSG_PEEK):
+                return False
+        except OSError:
+            return False
+        try:
+            if self.server.tls:
+                self.request = self.server.tls.wrap_socket(self.request, server_side=True)
+        except OSError as error:
+            cause = getattr(error, "reason", None) or error
+            _log.warning("Refused %s: the TLS handshake failed (%s)", self.client_address[0], cause)
+            return False
+        return True
+
+    def _on_request(self, event: Event) -> None:
+        request: Any = event.assoc.requestor.primitive
+        titles = self.server.config.access.titles
+        if titles and request.calling_ae_title.strip() not in titles:
+            return self._reject(_UNKNOWN_TITLE, "its AE title is not in access.titles")
+        if not self.server.slots.acquire(blocking=False):
+            return self._reject(_TOO_MANY, "limits.associations has been reached")
+        self._admitted = True
+        self.server.sessions.add(self)
+        # pynetdicom's unrestricted storage leaves these out.
+        syntaxes: dict[str, list[str]] = {}
+        for context in request.presentation_context_definition_list:
+            if context.abstract_syntax in (_VERIFICATION, *_NON_PATIENT):
+                syntaxes.setdefault(context.abstract_syntax, []).extend(context.transfer_syntax)
+        event.assoc.acceptor.supported_contexts = [build_context(*e) for e in syntaxes.items()]
+
+    def _reject(self, code: tuple[int, int, int], why: str) -> None:
+        request: Any = self._association.requestor.primitive
+        _log.warning("Refused %s at %s: %s", request.calling_ae_title, self.client_address[0], why)
+        self._association.acse.send_reject(*code)
+        self._association.kill()
+
+    def _on_close(self, event: Event) -> None:
+        if not self._admitted:  # pynetdicom would wait for a request until it timed out.
+            event.assoc.dul.to_user_queue.put(cast(Any, None))
+
+    def _on_pdu(self, event: Event) -> None:
+        if self._admitted and event.assoc.dimse.message is None:
+            message = event.assoc.dimse.message = DIMSEMessage()
+            most = self.server.config.limits.object_mb * MB
+            message.data_set = Arrival(self.server.archive, most, partial(self._meta, message))
+
+    def _meta(self, message: DIMSEMessage) -> bytes:
+        """Called as an arrival opens its file."""
+        self._arrivals[id(message.data_set)] = cast(Arrival, message.data_set)
+        return _file_start(self._association, message)
+
+    def _on_store(self, event: Event) -> Dataset:
+        request: Any = event.request
+        arrival: Arrival = request.DataSet
+        refusal = arrival.commit()
+        self._arrivals.pop(id(arrival), None)
+        status = Dataset()
+        status.Status = 0xA700 if refusal else 0x0000
+        if refusal:
+            status.ErrorComment = refusal[:64]
+            _log.error("Refused %s: %s", request.AffectedSOPInstanceUID, refusal)
+        return status
+
+
+def _file_start(association: Association, message: DIMSEMessage) -> bytes:
+    contexts = {each.context_id: each for each in association.accepted_contexts}
+    sop_class = message.command_set.get("AffectedSOPClassUID")
+    if message.context_id not in contexts or not sop_class:
+        raise OSError(0, "the request is malformed")
+    meta = Dataset()
+    meta.add(element("SendingApplicationEntityTitle", association.requestor.ae_title))
+    instance = message.command_set.get("AffectedSOPInstanceUID", "")
+    return file_meta(meta, sop_class, instance, contexts[message.context_id].transfer_syntax[0])

@@ -1,0 +1,105 @@
+"""The retained originals of lossy results: bringing them back, and purging them in time."""
+
+import logging
+import time
+from pathlib import Path
+
+from daic.errors import DaicError
+from daic.files import copy_into, make_folder, publish
+from daic_service.filing import is_intact, place
+from daic_service.node.archive import Archive
+from daic_service.node.ledger import Ledger, Row
+
+_log = logging.getLogger("daic.node")
+_DAY = 86400
+_RECHECK_SECONDS = 3600
+_EXPIRED = """
+SELECT * FROM objects AS o WHERE original = 'kept' AND kept_at <= ? AND next_try <= ?
+AND state = 'archived' AND NOT wanted
+AND NOT EXISTS (SELECT 1 FROM deliveries WHERE object = o.id AND delivered_at IS NULL)
+LIMIT 100"""
+
+
+class GoneError(DaicError):
+    """The original is no longer held."""
+
+
+class Originals:
+    def __init__(self, archive: Archive, ledger: Ledger) -> None:
+        self._archive, self._ledger = archive, ledger
+
+    def restore(self, row: Row) -> Path:
+        """Into the archive and the queue for forwarding. The lossy result stays beside it, as it
+        does at the destination, unless the two share a UID."""
+        root = self._archive.root
+        with self._ledger.transaction():
+            row = self._ledger.fresh(row)
+            source, sha256 = self._held(row), row["original_sha256"]
+            if row["original"] == "restored":
+                return source
+            same_uid = row["result_uid"] == row["source_uid"]
+            path = Path(row["path"]) if same_uid else _place(root, row)
+            publish(copy_into(self._archive.scratch, source), root / path)
+            self._ledger.update(
+                row,
+                state="restored",
+                original="restored",
+                restored_path=str(path),
+                wanted=0,
+                flag=None,
+            )
+            self._ledger.queue(row, path, sha256)
+        source.unlink()
+        return root / path
+
+    def export(self, row: Row, folder: Path) -> Path:
+        """A copy of the original, which changes nothing in the archive."""
+        source, target = self._held(row), folder / _place(folder, row)
+        make_folder(target.parent)
+        publish(copy_into(target.parent, source), target)
+        return target
+
+    def restore_wanted(self) -> bool:
+        """Those that an object has referred to since they were compressed."""
+        rows = self._ledger.run("SELECT * FROM objects WHERE wanted LIMIT 100")
+        for row in rows:
+            try:
+                self.restore(row)
+                _log.info("%s: restored, since another object refers to it", row["source_uid"])
+            except GoneError as error:
+                flag = f"another object refers to it, but {error}; send it again"
+                self._ledger.update(row, wanted=0, flag=flag)
+                _log.error("%s: %s", row["source_uid"], flag)
+        return bool(rows)
+
+    def purge(self, keep_days: float) -> bool:
+        """Only where the result has been delivered, and still has the checksum that was judged."""
+        now = time.time()
+        rows = self._ledger.run(_EXPIRED, now - keep_days * _DAY, now)
+        for row in rows:
+            verified = is_intact(self._archive.root / row["path"], row["result_sha256"])
+            with self._ledger.transaction():
+                if self._ledger.fresh(row) != row:
+                    continue
+                if verified:
+                    self._archive.original(row["source_sha256"]).unlink(missing_ok=True)
+                    self._ledger.update(row, original="purged")
+                else:
+                    flag = "its result is missing or damaged, so its original is kept; restore it"
+                    self._ledger.update(row, flag=flag, next_try=now + _RECHECK_SECONDS)
+        return bool(rows)
+
+    def _held(self, row: Row) -> Path:
+        if row["original"] == "purged":
+            raise GoneError("its original has been purged")
+        path = self._archive.original(row["source_sha256"])
+        if row["original"] == "restored":
+            path = self._archive.root / row["restored_path"]
+        if not is_intact(path, row["original_sha256"]):
+            raise GoneError("its original is missing or damaged")
+        return path
+
+
+def _place(root: Path, row: Row) -> Path:
+    uids = (row["study_uid"], row["series_uid"], row["source_uid"])
+    return place(root, *uids, row["original_sha256"])

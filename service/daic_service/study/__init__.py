@@ -1,0 +1,1 @@
+"""The reader study: create, serve, export. See docs/calibration.md."""

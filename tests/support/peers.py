@@ -1,0 +1,151 @@
+"""A daic node, and the DICOM peers that talk to it, all on loopback."""
+
+import datetime
+import json
+import signal
+import sqlite3
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from ipaddress import ip_address
+from pathlib import Path
+
+import httpx
+import pydicom
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from pynetdicom import AE, build_context, evt
+
+from tests.support.tools import DAIC, background, free_port, need, wait_for
+
+ORTHANC_PYTHON = Path("/usr/share/orthanc/plugins/libOrthancPython.so")
+
+
+@dataclass
+class Node:
+    archive: Path
+    port: int
+    process: object
+    log: Path
+
+    def query(self, sql, *values):
+        with closing(sqlite3.connect(self.archive / ".daic/ledger.sqlite", timeout=30)) as db:
+            db.row_factory = sqlite3.Row
+            return [dict(row) for row in db.execute(sql, values)]
+
+    def rows(self):
+        return self.query("SELECT * FROM objects ORDER BY id")
+
+    def files(self):
+        return sorted(self.archive.glob("*/*/*.dcm"))
+
+    def settled(self):
+        """Waits until nothing is in the spool."""
+        folders = [self.archive / ".daic" / name for name in ("incoming", "spool")]
+        wait_for(lambda: not any(any(folder.iterdir()) for folder in folders))
+        return self.rows()
+
+    def delivered(self):
+        self.settled()
+        wait_for(lambda: not self.query("SELECT 1 FROM deliveries WHERE delivered_at IS NULL"))
+
+    def send(self, *datasets, **options):
+        return send(self.port, *datasets, **options)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(90) == 0
+
+
+@contextmanager
+def node(archive, *flags, config=None, log=None, port=None, **options):
+    port, log = port or free_port(), log or archive.parent / "node.log"
+    command = [*DAIC, "serve", "--archive", archive, "--port", port, "--settle", 0, "-j", 1, *flags]
+    if config:
+        (log.parent / "node.toml").write_text(config)
+        command += ["--config", log.parent / "node.toml"]
+    with log.open("a") as file, background(command, port=port, stderr=file, **options) as process:
+        yield Node(archive, port, process, log)
+    assert "Traceback" not in log.read_text()
+
+
+def associate(port, contexts, title="SCANNER", **options):
+    contexts = [build_context(*each) for each in dict.fromkeys(contexts)]
+    return AE(title).associate("127.0.0.1", port, contexts, **options)
+
+
+def context_of(dataset):
+    return dataset.SOPClassUID, dataset.file_meta.TransferSyntaxUID
+
+
+def send(port, *datasets, **options):
+    """Each object's status."""
+    association = associate(port, map(context_of, datasets), **options)
+    try:
+        return [association.send_c_store(each).get("Status") for each in datasets]
+    finally:
+        association.release()
+
+
+@contextmanager
+def scp(port, handler, contexts, **options):
+    entity = AE("PACS")
+    for each in contexts:
+        entity.add_supported_context(*each)
+    handlers = [(evt.EVT_C_STORE, handler)]
+    server = entity.start_server(("127.0.0.1", port), False, evt_handlers=handlers, **options)
+    try:
+        yield
+    finally:
+        server.shutdown()
+
+
+@contextmanager
+def storescp(folder, port, *flags):
+    folder.mkdir(exist_ok=True)
+    with background([need("storescp"), "-od", folder, *flags, port], port=port):
+        yield lambda: {d.SOPInstanceUID: d for d in map(pydicom.dcmread, folder.iterdir())}
+
+
+@contextmanager
+def orthanc(folder, **settings):
+    """Yields an HTTP client, and the DICOM port."""
+    program = need("Orthanc")
+    if "PythonScript" in settings and not ORTHANC_PYTHON.exists():
+        pytest.skip("needs orthanc-python")
+    folder.mkdir()
+    http, dicom = free_port(), free_port()
+    settings |= {
+        "StorageDirectory": str(folder / "db"),
+        "IndexDirectory": str(folder / "db"),
+        "HttpPort": http,
+        "DicomPort": dicom,
+        "RemoteAccessAllowed": False,
+        "Plugins": [str(ORTHANC_PYTHON)] if "PythonScript" in settings else [],
+    }
+    (folder / "orthanc.json").write_text(json.dumps(settings))
+    with (
+        (folder / "log").open("w") as log,
+        background([program, folder / "orthanc.json"], port=http, stderr=log),
+        web(http) as client,
+    ):
+        yield client, dicom
+
+
+def web(port):
+    return httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=200)
+
+
+def certificate(folder, name):
+    """Self-signed for loopback, so that it is also its own authority. Gives both files."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
+    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
+    signed = builder.add_extension(names, False).sign(key, hashes.SHA256())
+    pem, form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    (folder / f"{name}.crt").write_bytes(signed.public_bytes(pem))
+    (folder / f"{name}.key").write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
+    return folder / f"{name}.crt", folder / f"{name}.key"
