@@ -75,12 +75,28 @@ def _rescales(header: Dataset) -> list[Dataset]:
 
 
 def _add_source(header: Dataset, source: Dataset) -> None:
-    predecessor = _item(
-        **{each.keyword: each.value for each in source},
-        PurposeOfReferenceCodeSequence=[_code("121320", "Uncompressed predecessor")],
-    )
-    _append(header, "SourceImageSequence", predecessor)
-    if "SharedFunctionalGroupsSequence" in header:
+    def predecessor(**more: object) -> Dataset:
+        return _item(
+            **{each.keyword: each.value for each in source},
+            **more,
+            PurposeOfReferenceCodeSequence=[_code("121320", "Uncompressed predecessor")],
+        )
+
+    def derivation(**more: object) -> Dataset:
+        return _item(
+            DerivationCodeSequence=[_code("113040", "Lossy Compression")],
+            SourceImageSequence=[predecessor(**more)],
+        )
+
+    _append(header, "SourceImageSequence", predecessor())
+    if shared := items(header, "SharedFunctionalGroupsSequence"):
+        # PS3.3 C.7.6.16.2.6. A macro is either shared or in every frame's group, never both.
+        groups = items(header, "PerFrameFunctionalGroupsSequence")
+        if any("DerivationImageSequence" in group for group in groups):
+            for frame, group in enumerate(groups, 1):
+                _append(group, "DerivationImageSequence", derivation(ReferencedFrameNumber=frame))
+        else:
+            _append(shared[0], "DerivationImageSequence", derivation())
         # PS3.3 C.8.13.2: an enhanced object lists, with study and series, all that it derives from.
         series = _item(
             SeriesInstanceUID=text(header, "SeriesInstanceUID"), ReferencedSOPSequence=[source]

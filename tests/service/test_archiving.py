@@ -214,7 +214,7 @@ def test_twenty_kills_lose_and_double_nothing(tmp_path):
             assert_archived_once(node, acknowledged)
             node.delivered()
     assert got == {row["result_uid"] for row in node.rows()}
-    kept = [path for path in node.archive.glob(".daic/originals/*/*")]
+    kept = node.archive.glob(".daic/originals/*/*")
     assert sorted(map(checksum, kept)) == sorted(row["original_sha256"] for row in node.rows())
 
 

@@ -4,6 +4,7 @@ import socket
 import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -78,7 +79,7 @@ def test_it_answers_dcmtk_and_listens_on_loopback_only(node):
 def test_it_takes_the_senders_first_syntax_and_offers_no_commitment(node):
     offered = (uid.JPEGLSLossless, uid.ExplicitVRLittleEndian)
     commitment = ("1.2.840.10008.1.20.1", uid.ImplicitVRLittleEndian)
-    association = associate(node.port, [(uid.CTImageStorage, offered), commitment])
+    association = associate(node.port, [(uid.CTImageStorage, *offered), commitment])
     accepted = [(c.abstract_syntax, *c.transfer_syntax) for c in association.accepted_contexts]
     association.release()
     assert accepted == [(uid.CTImageStorage, uid.JPEGLSLossless)]
@@ -149,6 +150,7 @@ def test_thousands_of_bare_connects_leave_nothing_behind(node):
     def knock(times):
         for _ in range(times):
             socket.create_connection(("127.0.0.1", node.port)).close()
+            time.sleep(0.001)  # A full backlog makes the kernel pause for a second.
         wait_for(lambda: len(process.net_connections()) == 1)
         return process.memory_info().rss, process.num_threads()
 
@@ -164,10 +166,8 @@ def test_thousands_of_bare_connects_leave_nothing_behind(node):
 def test_what_is_not_dicom_is_hung_up_on(node, junk):
     with socket.create_connection(("127.0.0.1", node.port), timeout=20) as line:
         line.sendall(junk)
-        try:
+        with suppress(ConnectionResetError):
             assert line.recv(100)[:1] in (b"", b"\x07")  # The end, or A-ABORT.
-        except ConnectionResetError:
-            pass
     assert node.send(tiny()) == [0]
 
 

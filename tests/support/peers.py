@@ -17,9 +17,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from pynetdicom import AE, build_context, evt
 
+from daic_service.node.transport import keep_responses
 from tests.support.tools import DAIC, background, free_port, need, wait_for
 
-ORTHANC_PYTHON = Path("/usr/share/orthanc/plugins/libOrthancPython.so")
+ORTHANC_PLUGINS = Path("/usr/share/orthanc/plugins")
 
 
 @dataclass
@@ -71,8 +72,10 @@ def node(archive, *flags, config=None, log=None, port=None, **options):
 
 
 def associate(port, contexts, title="SCANNER", **options):
-    contexts = [build_context(*each) for each in dict.fromkeys(contexts)]
-    return AE(title).associate("127.0.0.1", port, contexts, **options)
+    contexts = [build_context(name, list(syntaxes)) for name, *syntaxes in dict.fromkeys(contexts)]
+    association = AE(title).associate("127.0.0.1", port, contexts, **options)
+    keep_responses(association)
+    return association
 
 
 def context_of(dataset):
@@ -112,8 +115,11 @@ def storescp(folder, port, *flags):
 def orthanc(folder, **settings):
     """Yields an HTTP client, and the DICOM port."""
     program = need("Orthanc")
-    if "PythonScript" in settings and not ORTHANC_PYTHON.exists():
-        pytest.skip("needs orthanc-python")
+    # Orthanc stores JPEG 2000 by itself, but renders it only through GDCM.
+    names = ["Gdcm", *(["Python"] if "PythonScript" in settings else [])]
+    plugins = [ORTHANC_PLUGINS / f"libOrthanc{name}.so" for name in names]
+    if not all(path.exists() for path in plugins):
+        pytest.skip("needs orthanc-gdcm and orthanc-python")
     folder.mkdir()
     http, dicom = free_port(), free_port()
     settings |= {
@@ -122,7 +128,7 @@ def orthanc(folder, **settings):
         "HttpPort": http,
         "DicomPort": dicom,
         "RemoteAccessAllowed": False,
-        "Plugins": [str(ORTHANC_PYTHON)] if "PythonScript" in settings else [],
+        "Plugins": list(map(str, plugins)),
     }
     (folder / "orthanc.json").write_text(json.dumps(settings))
     with (

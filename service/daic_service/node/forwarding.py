@@ -21,7 +21,7 @@ from daic_service.node.archive import Archive
 from daic_service.node.config import Config, Destination
 from daic_service.node.inspection import Envelope, expanded
 from daic_service.node.ledger import Ledger, Row
-from daic_service.node.transport import application_entity, tune
+from daic_service.node.transport import application_entity, keep_responses, tune
 
 _log = logging.getLogger("daic.node")
 _PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian)
@@ -148,6 +148,7 @@ class Forwarder:
 
     def _on_connect(self, event: Event) -> None:
         tune(event.assoc, self._config.limits.idle_seconds)
+        keep_responses(event.assoc)
 
     def _send(self, association: Association, parcel: _Parcel, syntax: str | None) -> None:
         if syntax is None:

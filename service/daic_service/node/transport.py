@@ -46,3 +46,12 @@ def tune(association: Association, idle_seconds: float) -> None:
         return data
 
     association.dul.socket.recv = receive  # type: ignore[method-assign]
+
+
+def keep_responses(association: Association) -> None:
+    """For a sender. pynetdicom's reactor thread now and then takes a quick response off the queue
+    before `send_c_store` can, which then waits until it times out."""
+    take = association.dimse.get_msg
+    association.dimse.get_msg = (  # type: ignore[method-assign]
+        lambda block=False: take(block=True) if block else (None, None)
+    )
