@@ -14,6 +14,7 @@ from daic.dicom.frames import Image
 from daic.dicom.reading import open_source, parsing
 from daic.dicom.values import text
 from daic.errors import ImageError, UsageError
+from daic.model.network import Scope
 from daic.pipeline import Circumstances, applicable
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
@@ -37,7 +38,11 @@ class Slice:
 
 
 def covered(image: Image, policy: Policy, facts: Facts) -> None:
-    scope.check_covered(image.header, facts, policy.model.scope)
+    check_shareable(image, facts, policy.model.scope)
+
+
+def check_shareable(image: Image, facts: Facts, wanted: Scope) -> None:
+    scope.check_covered(image.header, facts, wanted)
     if text(image.header, "BurnedInAnnotation").upper() == "YES":
         raise ImageError(scope.BURNT_IN)
 

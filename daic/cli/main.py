@@ -10,7 +10,18 @@ from typing import Annotated
 import typer
 
 from daic import __version__, registry
-from daic.cli import assess, compress, demo, plugins, policy, terminal, train, tune, validate
+from daic.cli import (
+    assess,
+    compress,
+    demo,
+    evaluate,
+    plugins,
+    policy,
+    terminal,
+    train,
+    tune,
+    validate,
+)
 from daic.errors import DaicError, PluginError
 
 _COMMANDS = (
@@ -20,6 +31,7 @@ _COMMANDS = (
     validate.validate,
     tune.tune,
     train.train,
+    evaluate.evaluate,
     plugins.plugins,
 )
 

@@ -112,6 +112,10 @@ class Network(Settings):
         weights = [math.exp(score - max(scores)) for score in scores]
         return {v: weight / sum(weights) for v, weight in zip(VERDICTS, weights, strict=True)}
 
+    def above_floors(self, window: str, features: Mapping[str, float]) -> dict[str, float]:
+        """By how much each feature exceeds its mean among inconclusive images."""
+        return {name: features[name] - node.means[1] for name, node in self.windows[window].items()}
+
 
 class Score(Settings):
     """A weighted sum of metrics that was fitted to the readers' scores."""

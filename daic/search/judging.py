@@ -140,8 +140,7 @@ class WindowJudge:
 
     def _floor_checks(self, features: Mapping[str, float]) -> Iterator[Check]:
         """No metric below the inconclusive class's mean: one good metric cannot buy a bad one."""
-        for name, node in self._network.windows[self.window.node].items():
-            margin = features[name] - node.means[1]
+        for name, margin in self._network.above_floors(self.window.node, features).items():
             yield Check(f"floor:{self.window.name}:{name}", margin >= 0, margin)
 
     def _guard_checks(self, values: Mapping[str, float]) -> Iterator[Check]:

@@ -1,0 +1,101 @@
+"""What a study shows and asks. The defaults follow the thesis's study of head CT."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationError, model_validator
+
+from daic.errors import PolicyError
+from daic.model.network import Window
+from daic.policy.matching import canonical_body_part
+from daic.policy.schema import Codecs
+from daic.settings import Number, OneOrMany, Settings, Word, explain, read_toml
+
+#: The thesis's Table 4.2. The best score is 1.
+SCALE = {
+    1: "Certainly does not compromise diagnosis",
+    2: "Possibly does not compromise diagnosis",
+    3: "Inconclusive",
+    4: "Possibly compromises diagnosis",
+    5: "Certainly compromises diagnosis",
+}
+BEST_SCORE = 1
+
+
+class RatedWindow(Window):
+    criteria: Annotated[tuple[str, ...], OneOrMany] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({each.strip().lower() for each in self.criteria} - {""}) < len(self.criteria):
+            raise ValueError("each criterion must have its own wording")
+        return self
+
+
+#: With the criteria of the thesis's Table 3.2.
+_HEAD_CT = (
+    RatedWindow(
+        name="brain",
+        center=40,
+        width=80,
+        criteria=(
+            "Border between white and grey matter",
+            "Basal ganglia",
+            "Ventricular system",
+            "CSF space around the mesencephalon",
+            "CSF space around the brain",
+            "Great vessels and choroid plexuses, after contrast",
+        ),
+    ),
+    RatedWindow(
+        name="bone",
+        center=300,
+        width=1500,
+        criteria=(
+            "Cortical and trabecular bone",
+            "Air-filled compartments",
+            "Sella turcica",
+            "Contours of the cerebellum",
+            "Border between cerebellar white and grey matter",
+            "CSF space around the brainstem",
+            "Great vessels and choroid plexuses, after contrast",
+        ),
+    ),
+)
+
+
+class Design(Settings):
+    version: Literal[1] = 1
+    #: Unset, the study is of what the policy's model covers.
+    modality: Word | None = None
+    body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
+    windows: tuple[RatedWindow, ...] = Field(_HEAD_CT, min_length=1)
+    slices: int = Field(6, ge=1)
+    codecs: Codecs = ("jpeg2000", "jpeg")
+    #: Multiples of the quantiser step at which the present model stops accepting.
+    levels: tuple[Annotated[Number, Field(gt=0, le=64)], ...] = Field(
+        (0.5, 1, 2, 4, 8), min_length=1
+    )
+    #: The share of images that is shown a second time.
+    repeats: Number = Field(0.1, ge=0, le=1)
+    readers: int = Field(2, ge=1, le=100)
+    break_minutes: Number = Field(30, gt=0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len({window.name for window in self.windows}) < len(self.windows):
+            raise ValueError("windows: two have the same name")
+        if self.body_part and not self.modality:
+            raise ValueError("body_part needs a modality too")
+        return self
+
+    @classmethod
+    def load(cls, file: Path | None, **flags: Any) -> "Design":
+        given = {key: value for key, value in flags.items() if value}
+        try:
+            return cls.model_validate((read_toml(file) if file else {}) | given)
+        except ValidationError as error:
+            raise PolicyError(f"{file or 'options'}: {explain(error, cls)}") from None
+
+    def window(self, name: str) -> RatedWindow:
+        return next(window for window in self.windows if window.name == name)
