@@ -21,7 +21,7 @@ def plugins(json: options.Json = False) -> None:
 
 
 def _describe(group: str, name: str) -> dict[str, str]:
-    from daic.backends import LosslessCodec
+    from daic.backends import LosslessCodec, LossyCodec
 
     try:
         plugin = registry.metric(name) if group == registry.METRICS else registry.load(group, name)
@@ -30,6 +30,8 @@ def _describe(group: str, name: str) -> dict[str, str]:
             kind = "higher is better" if plugin.higher_is_better else "lower is better"
         elif group == registry.CODECS:
             kind = "lossless" if isinstance(plugin, LosslessCodec) else "lossy"
+            if not isinstance(plugin, LosslessCodec | LossyCodec):
+                raise PluginError("it is neither a LossyCodec nor a LosslessCodec")
         else:
             kind = "command"
     except PluginError as error:

@@ -1,4 +1,4 @@
-"""Wavelet coding smooths away grain, which readers notice. This measures how much is left."""
+"""Compression changes the amount of grain, which readers notice. This scores 1 for no change."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from daic.backends import Grey, Metric, Scorer, View
 
 
 class NoiseKept(Metric):
-    summary = "The share of pixel-to-pixel variation that is left"
+    summary = "How closely the pixel-to-pixel variation matches the original's"
     higher_is_better = True
     ideal = 1.0
 
@@ -17,4 +17,4 @@ class NoiseKept(Metric):
             return float(np.abs(np.diff(pixels.astype(np.int16)))[pairs].sum())
 
         before = grain(reference.pixels)
-        return lambda test: min(grain(test) / before, 1.0) if before else 1.0
+        return lambda test: 1 - abs(grain(test) / before - 1) if before else 1.0

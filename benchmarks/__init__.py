@@ -1,0 +1,1 @@
+"""Measures what docs/performance.md reports. Run it with `make bench`."""

@@ -1,0 +1,97 @@
+"""Size against detectability kept, for daic's presets and for fixed ratios. Redraws the plot."""
+
+import io
+from bisect import bisect
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+import daic
+from benchmarks.measuring import SCANS, show
+from daic.backends import Frame
+from daic.batch import executors
+from daic.lesions.analysis import Validation, analyse
+from daic.lesions.trials import Compress, has_brain, run_trials, under
+from daic.reports.plots import COLOURS, plot_png
+from daic.sampling import sample
+from daic.search.views import Values
+
+PLOT = Path(__file__).parents[1] / "docs" / "images" / "lesions.png"
+_RATIOS = (8, 11, 15)
+_ROUNDS = 3
+_OURS = {"german": "v", "canadian": "^", "cautious": "D", "default": "o", "plain": "x"}
+
+Results = dict[str, Validation]
+
+
+def run(folder: Path) -> None:
+    found = {scanner: _measure(scanner) for scanner in ("ge", "toshiba-soft")}
+    for scanner, results in found.items():
+        rows = [["", "ratio", "2 px", "4 px", "7 px", "Hotelling, 2 px", "RMS at 80 to 300 HU"]]
+        for name, each in results.items():
+            kept = [f"{share:.3f}" for share in (*each.kept().values(), each.kept("hotelling")[2])]
+            rows.append([name, f"{each.ratio:.2f}:1", *kept, f"{each.dense_tissue_rms:.2f}"])
+        show(f"d′ kept on {results['default'].slices} slices of {scanner}", rows)
+    PLOT.parent.mkdir(exist_ok=True)
+    PLOT.write_bytes(plot_png(partial(_draw, found), 9, 3.6))
+
+
+def _measure(scanner: str) -> Results:
+    coders: dict[str, Compress] = {
+        **{name: under(daic.Policy.load(name)) for name in _OURS if name != "plain"},
+        "plain": under(daic.Policy(tissue_aware=False)),
+        **{f"JPEG 2000 at {ratio}:1": partial(_jpeg2000, ratio) for ratio in _RATIOS},
+        **{f"JPEG at {ratio}:1": partial(_jpeg, ratio) for ratio in _RATIOS},
+    }
+    frames = [e.frame for e in sample([SCANS / scanner], daic.Policy(), 32, 0, useful=has_brain)]
+    results = {}
+    with executors.local() as engine:
+        for name, coder in coders.items():
+            trials = dict(run_trials([(frame, coder) for frame in frames], _ROUNDS, 0, engine))
+            results[name] = analyse([trials[index] for index in sorted(trials)])
+    return results
+
+
+def _jpeg2000(ratio: float, frame: Frame) -> tuple[Values, int]:
+    """OpenJPEG's own rate control, as other tools use it."""
+    low, data = int(frame.pixels.min()), io.BytesIO()
+    picture = Image.fromarray((frame.pixels.astype(np.int32) - low).astype(np.uint16))
+    picture.save(data, "JPEG2000", no_jp2=True, irreversible=True, quality_layers=[ratio])
+    decoded = imagecodecs.jpeg2k_decode(data.getvalue()).astype(np.int32)
+    return frame.rescale(decoded + low), len(data.getvalue())
+
+
+def _jpeg(ratio: float, frame: Frame) -> tuple[Values, int]:
+    """The highest quality that reaches the ratio. Padding is raised if need be, to fit 12 bits."""
+    low = max(int(frame.pixels.min()), int(frame.pixels.max()) - 4095)
+    pixels = np.maximum(frame.pixels.astype(np.int32) - low, 0).astype(np.uint16)
+    encode = partial(imagecodecs.jpeg8_encode, pixels, bitspersample=12, optimize=True)
+    index = bisect(range(1, 101), pixels.nbytes / ratio, key=lambda quality: len(encode(quality)))
+    data = encode(max(index, 1))
+    return frame.rescale(imagecodecs.jpeg8_decode(data).astype(np.int32) + low), len(data)
+
+
+def _draw(found: dict[str, Results], figure: Figure) -> None:
+    panels = figure.subplots(1, len(found), sharey=True)
+    for axes, (scanner, results) in zip(panels, found.items(), strict=True):
+        for codec, colour in (("JPEG 2000", COLOURS[1]), ("JPEG", COLOURS[4])):
+            fixed = [results[f"{codec} at {ratio}:1"] for ratio in _RATIOS]
+            _points(axes, fixed, ".-", colour, f"{codec}, fixed ratio")
+        for name, marker in _OURS.items():
+            label = "daic --no-tissue-aware" if name == "plain" else f"daic {name}"
+            _points(axes, [results[name]], marker, COLOURS[0], label)
+        axes.set(title=scanner, xlabel="size, % of raw pixels")
+        axes.grid(alpha=0.25)
+    panels[0].set_ylabel("d′ kept, worst of three lesion sizes")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+
+
+def _points(axes: Axes, results: Sequence[Validation], style: str, colour: str, label: str) -> None:
+    kept = [min(each.kept().values()) for each in results]
+    axes.plot([100 / each.ratio for each in results], kept, style, color=colour, label=label)
