@@ -13,14 +13,15 @@ from daic.errors import UsageError
 
 
 @contextmanager
-def new_file(folder: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """A file under a fresh name. It is on disk when the block ends, or gone if the block fails."""
+def new_file(folder: Path, mode: int = 0o666, *, synced: bool = True) -> Iterator[IO[bytes]]:
+    """A file under a fresh name. It is whole when the block ends, or gone if the block fails."""
     path = folder / f".{uuid.uuid4().hex}.part"
     try:
         with open(path, "x+b", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if synced:
+                os.fsync(file.fileno())
     except BaseException:
         path.unlink(missing_ok=True)
         raise

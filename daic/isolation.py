@@ -4,6 +4,8 @@ The standard pools cannot do this: one dead worker breaks a ProcessPoolExecutor 
 pool of theirs can end a call that hangs.
 """
 
+import gc
+import importlib
 import os
 import socket
 import subprocess
@@ -34,15 +36,20 @@ class WorkerLostError(DaicError):
 
 
 class Workers:
-    """Keeps a child for each thread that is in `call` at the same time."""
+    """Keeps a child for each thread that is in `call` at the same time, up to `most`."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = sys.maxsize) -> None:
+        self._slots = threading.Semaphore(most)
         self._lock = threading.Lock()
         self._all: set[_Child] = set()
         self._idle: list[_Child] = []
         self._closed = False
 
     def call(self, function: Callable[..., T], *arguments: Any, timeout: float) -> T:
+        with self._slots:
+            return self._call(function, arguments, timeout)
+
+    def _call(self, function: Callable[..., T], arguments: tuple[Any, ...], timeout: float) -> T:
         child = self._take()
         try:
             child.connection.send((function, arguments))
@@ -57,6 +64,10 @@ class Workers:
         if error:
             raise error
         return result
+
+    def warm(self) -> None:
+        """Starts a child now, so that it does its importing while the caller does its own."""
+        self._idle.append(self._take())
 
     def close(self) -> None:
         """Calls that are under way fail, and so does every later one."""
@@ -114,6 +125,10 @@ def _serve(connection: Connection) -> None:
         os._exit(0)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
+    # The libraries' million objects live for ever, and looking through them costs every file.
+    gc.set_threshold(20_000)
+    importlib.import_module("daic.pipeline")
+    gc.freeze()
     while True:
         function, arguments = connection.recv()
         try:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from daic.decision import Decision
-from daic.files import new_file
+from daic.files import new_file, sync
 from daic.isolation import WorkerLostError, Workers
 
 if TYPE_CHECKING:
@@ -59,12 +59,23 @@ def run(job: Job, workers: Workers) -> Outcome:
     steps: list[Literal["lossless", "unchanged"] | None] = [None, "lossless", "unchanged"]
     while True:
         try:
-            return workers.call(_work, job, timeout=timeout)
+            return _synced(workers.call(_work, job, timeout=timeout))
         except WorkerLostError as loss:
             if not steps:
                 return Outcome(Decision("failed", f"{loss} on it", needs_attention=True))
             if step := steps.pop(0) or (steps.pop(0) if loss.hung else None):
                 job = replace(job, at_most=(step, f"{loss} on it"))
+
+
+def _synced(outcome: Outcome) -> Outcome:
+    """The caller waits for the disk, so that the worker can start on its next file."""
+    if outcome.file:
+        try:
+            sync(outcome.file)
+        except OSError:
+            outcome.file.unlink(missing_ok=True)
+            raise
+    return outcome
 
 
 def _work(job: Job) -> Outcome:
@@ -78,7 +89,8 @@ def _work(job: Job) -> Outcome:
             with Path(os.devnull).open("wb") as nowhere:
                 return Outcome(process(source, nowhere, unpack(job.policy), known))
         # Nobody may read the result who could not read the source.
-        with new_file(job.scratch, os.fstat(source.fileno()).st_mode & 0o666 | 0o600) as target:
+        mode = os.fstat(source.fileno()).st_mode & 0o666 | 0o600
+        with new_file(job.scratch, mode, synced=False) as target:
             decision = process(source, target, unpack(job.policy), known)
     if decision.action == "skipped":
         Path(target.name).unlink()

@@ -50,9 +50,10 @@ def cores() -> int:
 @contextmanager
 def local(jobs: int | None = None) -> Iterator[Engine]:
     slots = jobs or cores()
-    threads = ThreadPoolExecutor(slots)
+    threads = ThreadPoolExecutor(2 * slots)  # One waits for the disk while another has the worker.
     try:
-        with Workers() as workers:
+        with Workers(slots) as workers:
+            workers.warm()
             yield Engine(
                 lambda function, each: threads.submit(function, each, workers), lambda: slots
             )

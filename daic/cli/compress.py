@@ -1,7 +1,7 @@
 """`daic compress`."""
 
 import sys
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -46,29 +46,33 @@ def compress(
     not reach the output.
     """
     from daic.batch import executors
-    from daic.batch.plan import Plan
-    from daic.batch.run import Run
-    from daic.batch.summary import Summary
-    from daic.files import check_destination
-    from daic.reports.highlights import Highlights
 
     if output is None and not dry_run:
         raise UsageError("say where to write with -o OUT, or pass --dry-run")
-    chosen = options.load_policy(
-        policy,
-        codec=codec,
-        model=model,
-        assume_body_part=assume_body_part,
-        effort=effort,
-        plain=plain,
-    )
-    check_destination(report, inputs)
-    summary, highlights, resumed = Summary(), Highlights(), 0
-    with (
-        closing(Plan(inputs, output)) as plan,
-        executors.cluster(scheduler) if scheduler else executors.local(jobs) as engine,
-        closing(Run(plan, None if dry_run else output, chosen, timeout).entries(engine)) as entries,
-    ):
+    with ExitStack() as stack:
+        # First of all, so that a worker starts up beside this process.
+        local = None if scheduler else stack.enter_context(executors.local(jobs))
+
+        from daic.batch.plan import Plan
+        from daic.batch.run import Run
+        from daic.batch.summary import Summary
+        from daic.files import check_destination
+        from daic.reports.highlights import Highlights
+
+        chosen = options.load_policy(
+            policy,
+            codec=codec,
+            model=model,
+            assume_body_part=assume_body_part,
+            effort=effort,
+            plain=plain,
+        )
+        check_destination(report, inputs)
+        summary, highlights, resumed = Summary(), Highlights(), 0
+        plan = stack.enter_context(closing(Plan(inputs, output)))
+        engine = local or stack.enter_context(executors.cluster(str(scheduler)))
+        run = Run(plan, None if dry_run else output, chosen, timeout)
+        entries = stack.enter_context(closing(run.entries(engine)))
         try:
             for entry in terminal.progress(entries, len(plan), "Compressing"):
                 decision = entry.decision

@@ -5,15 +5,16 @@ import os
 import struct
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, BinaryIO, cast
+from typing import IO, Any, BinaryIO, cast
 
 from pydicom import Dataset, uid
 from pydicom.datadict import dictionary_has_tag, dictionary_VR
+from pydicom.dataelem import RawDataElement
 from pydicom.filereader import read_dataset
 from pydicom.tag import BaseTag
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
@@ -64,14 +65,20 @@ class Source:
         self.start = body.tell()
         self.size = body.seek(0, os.SEEK_END)
         self.pixel_data: PixelData | None = None
+        self._unread: Dataset | None = None
 
     @cached_property
     def header(self) -> Dataset:
         """Every element but the pixels. For reading only: pydicom converts what is looked at."""
-        return self.parse()
+        header = self.parse()
+        if all(isinstance(element, RawDataElement) for element in header.values()):
+            self._unread = _like(header, header.items())  # Raw elements never change.
+        return header
 
     def parse(self) -> Dataset:
         """A fresh copy of the header, with each element's bytes as they came."""
+        if self._unread is not None:
+            return _like(self._unread, self._unread.items())
         self.body.seek(self.start)
         with parsing():
             head = self._read(self.syntax == uid.ImplicitVRLittleEndian, after=-1)
@@ -84,9 +91,7 @@ class Source:
             tail = self._read(implicit, after=PIXEL_DATA)
             if self.body.tell() != self.size:
                 raise ImageError(DAMAGED, "something unreadable follows the pixels")
-            whole = Dataset(dict([*head.items(), *tail.items()]))
-            whole.set_original_encoding(implicit, self.little_endian, head.original_character_set)
-            return whole
+            return _like(head, [*head.items(), *tail.items()])
 
     def identifiers(self) -> Dataset:
         """The header as far as the Series Instance UID, which damage further on cannot hide."""
@@ -216,6 +221,12 @@ def _read_elements(
     stop: Callable[[BaseTag, str | None, int], bool],
 ) -> Dataset:
     return read_dataset(cast(BinaryIO, _Bounded(file, size)), implicit, little, stop_when=stop)
+
+
+def _like(read: Dataset, elements: Iterable[tuple[BaseTag, Any]]) -> Dataset:
+    dataset = Dataset(dict(elements))
+    dataset.set_original_encoding(*read.original_encoding, read.original_character_set)
+    return dataset
 
 
 def _starts_like_a_data_set(start: bytes) -> bool:

@@ -4,11 +4,15 @@ Only what daic's own encoders write is handled: one tile, one component, one lay
 in each resolution.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 Grid = tuple[int, int]
 _Node = tuple[int, int, int]
+_BITS = [f"{byte:08b}" for byte in range(256)]
 
 
 class _Block(NamedTuple):
@@ -43,27 +47,38 @@ class _Reader:
     """A header's bits, without those stuffed in after each 0xFF (B.10.1)."""
 
     def __init__(self, data: bytes, position: int) -> None:
-        self._data, self._position = data, position
-        self._bits, self._after_ff = "", False
+        self._data, self._start = data, position
+        self._bytes: list[str] = []
+        self._bits, self._taken = "", 0
         self.body_length = 0
 
     def take(self, count: int) -> str:
-        while len(self._bits) < count:
-            byte = self._data[self._position]
-            self._bits += f"{byte:08b}"[self._after_ff :]
-            self._position, self._after_ff = self._position + 1, byte == 0xFF
-        taken, self._bits = self._bits[:count], self._bits[count:]
-        return taken
+        while len(self._bits) < self._taken + count:
+            self._read_on()
+        self._taken += count
+        return self._bits[self._taken - count : self._taken]
 
-    def run_of(self, bit: str) -> int:
-        """Counts this bit up to the first other one, which is taken too."""
-        count = 0
-        while self.take(1) == bit:
-            count += 1
+    def run_until(self, bit: str) -> int:
+        """Counts the bits before the next such one, which is taken too."""
+        while (found := self._bits.find(bit, self._taken)) < 0:
+            self._read_on()
+        count, self._taken = found - self._taken, found + 1
         return count
 
     def finish(self) -> int:
-        return self._position + self._after_ff
+        """Where the packet's body begins."""
+        end = self._start + bisect_left(list(accumulate(map(len, self._bytes))), self._taken) + 1
+        return end + (self._data[end - 1] == 0xFF)
+
+    def _read_on(self) -> None:
+        first = self._start + len(self._bytes)
+        if not (more := self._data[first : first + 64]):
+            raise ValueError("a packet header runs past the end of the codestream")
+        before = (self._data[first - 1 : first] if self._bytes else b"\0") + more
+        self._bytes += [
+            _BITS[byte][last == 0xFF :] for last, byte in zip(before, more, strict=False)
+        ]
+        self._bits = "".join(self._bytes)
 
 
 def _stuffed(bits: str) -> bytes:
@@ -75,6 +90,7 @@ def _stuffed(bits: str) -> bytes:
     return bytes(header)
 
 
+@lru_cache(1 << 12)
 def _path(grid: Grid, row: int, column: int) -> list[_Node]:
     """The nodes of a tag tree (B.10.2) from its root down to a block."""
     depth = (max(grid) - 1).bit_length()
@@ -96,7 +112,7 @@ def _read_band(reader: _Reader, grid: Grid) -> Iterator[_Block]:
                 value = 0
                 for node in path:
                     if node not in planes:
-                        planes[node] = value + reader.run_of("0")
+                        planes[node] = value + reader.run_until("1")
                     value = planes[node]
                 yield _Block(row, column, value, _read_tail(reader))
 
@@ -108,7 +124,7 @@ def _read_tail(reader: _Reader) -> str:
         tail, passes = tail + field, passes + int(field, 2)
         if "0" in field:
             break
-    extra = reader.run_of("1")
+    extra = reader.run_until("0")
     length = reader.take(3 + extra + passes.bit_length() - 1)  # B.10.7.1
     reader.body_length += int(length, 2)
     return f"{tail}{'1' * extra}0{length}"
