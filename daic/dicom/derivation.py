@@ -11,8 +11,8 @@ from pydicom.dataelem import RawDataElement
 from pydicom.tag import Tag
 from pydicom.valuerep import format_number_as_ds
 
-from daic import __version__
 from daic.dicom.values import items, macros, number, text, texts
+from daic.version import __version__
 
 _NAMESPACE = uuid.UUID("800e7f5b-64c5-4f0e-9d0b-1a6f3d2c9a1b")
 _LONGEST_DESCRIPTION = 1024

@@ -225,7 +225,8 @@ def _read_elements(
 
 def _like(read: Dataset, elements: Iterable[tuple[BaseTag, Any]]) -> Dataset:
     dataset = Dataset(dict(elements))
-    dataset.set_original_encoding(*read.original_encoding, read.original_character_set)
+    implicit, little = read.original_encoding
+    dataset.set_original_encoding(implicit, little, read.original_character_set)
     return dataset
 
 

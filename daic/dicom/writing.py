@@ -11,10 +11,10 @@ from pydicom import DataElement, Dataset
 from pydicom.config import IGNORE
 from pydicom.uid import ImplicitVRLittleEndian
 
-from daic import __version__
 from daic.dicom.elements import ITEM, SEQUENCE_END, element_header, encode
 from daic.dicom.reading import PIXEL_DATA, UNDEFINED, Source, spool
 from daic.dicom.values import number, text
+from daic.version import __version__
 
 #: Derived from a UUID (PS3.5 B.2), so it needs no registered root.
 IMPLEMENTATION_UID = "2.25.170216433318519460427398210766471937051"
