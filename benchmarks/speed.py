@@ -14,7 +14,7 @@ import daic
 from benchmarks.measuring import DAIC, seconds, show, tool, uncompressed
 from daic.backends import Pixels
 
-_COPIES, _ROUNDS = 6, 3
+_COPIES, _ROUNDS = 9, 5
 _DAIC_FLAGS = {
     "daic jpeg2000": ("--codec", "jpeg2000"),
     "daic htj2k": ("--codec", "htj2k"),
@@ -41,12 +41,13 @@ def run(folder: Path) -> None:
     pixels = [pydicom.dcmread(path).pixel_array for path in sources]
     levels = [_level_for(each, len(daic.optimise(each).data or b"")) for each in pixels]
 
-    # Each is set against the yardstick taken just before it, since a machine's speed drifts.
+    # Each is set against the yardstick taken just before and after it, since a machine's speed drifts.
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in timers}
     for _ in range(_ROUNDS):
         for name, timer in timers.items():
             shutil.rmtree(folder / name, ignore_errors=True)
-            found[name].append((_yardstick(pixels, levels), timer(folder / name)))
+            before, taken = _yardstick(pixels, levels), timer(folder / name)
+            found[name].append(((before + _yardstick(pixels, levels)) / 2, taken))
     yardstick = median(yard for pairs in found.values() for yard, _ in pairs)
     rows = [["", "ms a slice", "× yardstick", "ratio", "accepted"]]
     rows.append(["yardstick", f"{1000 * yardstick:.1f}", "1.00", "", ""])

@@ -25,6 +25,7 @@ SIGNED = "it has a digital signature, which any change would break"
 
 _ITEM_END = b"\xfe\xff\x0d\xe0\0\0\0\0"
 _SIGNATURES = 0xFFFAFFFA
+_PADDING = {"CS": b" ", "LO": b" ", "SH": b" ", "UI": b"\0"}
 _WORD_BYTES = {
     **dict.fromkeys(("AT", "OW", "SS", "US"), 2),
     **dict.fromkeys(("FL", "OF", "OL", "SL", "UL"), 4),
@@ -68,6 +69,10 @@ def _element(tag: int, element: DataElement | RawDataElement, form: _Form, depth
     if isinstance(element, DataElement):
         if vr == "SQ":
             return _sequence(tag, element.value, element.is_undefined_length, form, depth)
+        if vr in _PADDING and isinstance(element.value, str) and element.value.isascii():
+            # Most of what daic adds. pydicom would take ten times as long over it.
+            text = element.value.encode() + _PADDING[vr] * (len(element.value) % 2)
+            return element_header(tag, None if form.implicit else vr, len(text)) + text
         buffer = DicomBytesIO()
         buffer.is_little_endian, buffer.is_implicit_VR = True, form.implicit
         element.VR = vr

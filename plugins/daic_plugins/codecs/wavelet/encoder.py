@@ -79,9 +79,8 @@ class WaveletEncoder(Encoder):
 
     def encode(self, setting: float) -> bytes:
         quantised = self._quantised(setting)
-        peaks = [
-            int(np.abs(quantised.indices[b.rows, b.columns]).max(initial=0)) for b in self._bands
-        ]
+        sizes = np.abs(quantised.indices)
+        peaks = [int(sizes[band.rows, band.columns].max(initial=0)) for band in self._bands]
         samples = synthesise_integer(quantised.indices.copy(), self._levels)
         narrow = max(float(np.abs(samples).max()), *peaks) < 1 << 15
         carrier = self._coder(
