@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import lesions, node, scale, search, speed
+from benchmarks import lesions, node, scale, search, slices, speed
 from benchmarks.measuring import SCANS
 from daic.cli import terminal
 
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "search": search.run,
     "scale": scale.run,
     "node": node.run,
+    "slices": slices.run,
     "lesions": lesions.run,
 }
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import daic
-from benchmarks.measuring import SCANS, show
+from benchmarks.measuring import PLOTS, SCANS, show
 from daic.backends import Frame
 from daic.batch import executors
 from daic.lesions.analysis import Validation, analyse
@@ -22,7 +22,6 @@ from daic.reports.plots import COLOURS, plot_png
 from daic.sampling import sample
 from daic.search.views import Values
 
-PLOT = Path(__file__).parents[1] / "docs" / "images" / "lesions.png"
 _RATIOS = (8, 11, 15)
 _ROUNDS = 3
 _OURS = {"german": "v", "canadian": "^", "cautious": "D", "default": "o", "plain": "x"}
@@ -38,15 +37,14 @@ def run(folder: Path) -> None:
             kept = [f"{share:.3f}" for share in (*each.kept().values(), each.kept("hotelling")[2])]
             rows.append([name, f"{each.ratio:.2f}:1", *kept, f"{each.dense_tissue_rms:.2f}"])
         show(f"d′ kept on {results['default'].slices} slices of {scanner}", rows)
-    PLOT.parent.mkdir(exist_ok=True)
-    PLOT.write_bytes(plot_png(partial(_draw, found), 9, 3.6))
+    (PLOTS / "lesions.png").write_bytes(plot_png(partial(_draw, found), 9, 3.6))
 
 
 def _measure(scanner: str) -> Results:
     coders: dict[str, Compress] = {
         **{name: under(daic.Policy.load(name)) for name in _OURS if name != "plain"},
         "plain": under(daic.Policy(tissue_aware=False)),
-        **{f"JPEG 2000 at {ratio}:1": partial(_jpeg2000, ratio) for ratio in _RATIOS},
+        **{f"JPEG 2000 at {ratio}:1": partial(fixed_jpeg2000, ratio) for ratio in _RATIOS},
         **{f"JPEG at {ratio}:1": partial(_jpeg, ratio) for ratio in _RATIOS},
     }
     frames = [e.frame for e in sample([SCANS / scanner], daic.Policy(), 32, 0, useful=has_brain)]
@@ -58,7 +56,7 @@ def _measure(scanner: str) -> Results:
     return results
 
 
-def _jpeg2000(ratio: float, frame: Frame) -> tuple[Values, int]:
+def fixed_jpeg2000(ratio: float, frame: Frame) -> tuple[Values, int]:
     """OpenJPEG's own rate control, as other tools use it."""
     low, data = int(frame.pixels.min()), io.BytesIO()
     picture = Image.fromarray((frame.pixels.astype(np.int32) - low).astype(np.uint16))

@@ -17,6 +17,7 @@ from daic.cli import terminal
 from daic.dicom.expansion import expand
 
 SCANS = Path(os.environ.get("DAIC_DATA", "../shared/data")).resolve() / "head-ct"
+PLOTS = Path(__file__).parents[1] / "docs" / "images"
 DAIC = (sys.executable, "-m", "daic")
 
 Command = Sequence[object]

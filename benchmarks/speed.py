@@ -41,7 +41,7 @@ def run(folder: Path) -> None:
     pixels = [pydicom.dcmread(path).pixel_array for path in sources]
     levels = [_level_for(each, len(daic.optimise(each).data or b"")) for each in pixels]
 
-    # Each is set against the yardstick taken just before and after it, since a machine's speed drifts.
+    # A machine's speed drifts, so the yardstick is taken just before and after each timing.
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in timers}
     for _ in range(_ROUNDS):
         for name, timer in timers.items():

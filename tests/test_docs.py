@@ -27,7 +27,9 @@ LOADERS = {
 
 def blocks(language, *pages):
     pattern = rf"^```{language}\n(.*?)^```"
-    return [b for page in pages or PAGES for b in re.findall(pattern, page.read_text(), re.S | re.M)]
+    return [
+        b for page in pages or PAGES for b in re.findall(pattern, page.read_text(), re.S | re.M)
+    ]
 
 
 def write_named(block, folder):

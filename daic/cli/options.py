@@ -44,7 +44,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON, one record a line.")]
 Report = Annotated[
     Path | None, Option("--report", metavar="FILE.html", help="Also write a self-contained page.")
 ]
-Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same result.")]
 
 RatingsFile = Annotated[Path, Argument(metavar="RATINGS", help="A CSV or .xlsx table of ratings.")]
 Labels = Annotated[

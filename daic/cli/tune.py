@@ -15,8 +15,12 @@ def tune(
     model: options.ModelFile = None,
     codec: options.Codec = None,
     assume_body_part: options.BodyPart = None,
-    slices: Annotated[int, Option(min=4, help="The most to sample. Half are held back.")] = 32,
-    trials: Annotated[int, Option(min=1, help="How many sets of parameters to try.")] = 20,
+    slices: Annotated[
+        int, Option(min=4, metavar="N", help="The most to sample. Half are held back.")
+    ] = 32,
+    trials: Annotated[
+        int, Option(min=1, metavar="N", help="How many sets of parameters to try.")
+    ] = 20,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
 ) -> None:

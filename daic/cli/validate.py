@@ -20,8 +20,10 @@ def validate(
     assume_body_part: options.BodyPart = None,
     effort: options.Effort = None,
     plain: options.Plain = False,
-    slices: Annotated[int, Option(min=1, help="The most to sample.")] = 32,
-    rounds: Annotated[int, Option(min=1, help="Sets of lesions of each size in a slice.")] = 3,
+    slices: Annotated[int, Option(min=1, metavar="N", help="The most to sample.")] = 32,
+    rounds: Annotated[
+        int, Option(min=1, metavar="N", help="Sets of lesions of each size in a slice.")
+    ] = 3,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
     json: options.Json = False,

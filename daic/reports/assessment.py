@@ -51,13 +51,14 @@ def write_report(
 
 
 def _maps(names: Sequence[str], reference: Grey, test: Grey) -> dict[str, str]:
-    maps = {}
+    """By caption. A map that two metrics share is shown once."""
+    captions: dict[str, str] = {}
     for name in names:
         with suppress(PluginError), blame(name):
             if (losses := registry.metric(name).map(View.of(reference), test)) is not None:
                 picture, top = plots.heat_map(losses)
-                maps[f"{name}: 0 to {top:.2g}"] = picture
-    return maps
+                captions.setdefault(picture, f"{name}: 0 to {top:.2g}")
+    return {caption: picture for picture, caption in captions.items()}
 
 
 def _charts(details: Record) -> dict[str, str]:

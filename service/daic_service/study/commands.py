@@ -20,8 +20,10 @@ def create(
     config: Annotated[
         Path | None, Option(metavar="FILE.toml", help="Windows, criteria, levels and so on.")
     ] = None,
-    slices: Annotated[int | None, Option(min=1, help="How many to sample. 6.")] = None,
-    readers: Annotated[int | None, Option(min=1, help="How many links to make. 2.")] = None,
+    slices: Annotated[int | None, Option(min=1, metavar="N", help="How many to sample. 6.")] = None,
+    readers: Annotated[
+        int | None, Option(min=1, metavar="N", help="How many links to make. 2.")
+    ] = None,
     codec: Annotated[
         list[str] | None, Option(metavar="NAME", help="By default jpeg2000 and jpeg.")
     ] = None,
