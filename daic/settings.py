@@ -67,18 +67,23 @@ def read_text(path: Path, error: type[DaicError], *, fallback: str | None = None
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path, PolicyError))
+        settings = tomllib.loads(read_text(path, PolicyError))
     except tomllib.TOMLDecodeError as cause:
         raise PolicyError(
             f"{path} is not valid TOML: {cause}. Put text in straight quotes, write true and "
             "false in lower case, and write decimals with a point."
         ) from cause
+    if not settings:  # A failed copy must not turn a site's choices into the defaults.
+        raise PolicyError(f"{path} holds no settings; if you want the defaults, write version = 1")
+    return settings
 
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> str:
     """Each fault as `key: what is wrong`."""
-    faults = []
+    faults: list[str] = []
     for fault in error.errors():
+        if fault["type"] == "too_short" and faults:
+            continue  # A list comes out short when one of its items is at fault.
         place = fault["loc"]
         key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in place)
         if fault["type"] == "extra_forbidden":

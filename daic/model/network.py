@@ -215,7 +215,7 @@ def _read(path: Path, source: str) -> Model:
         raise ModelError(f"{path} is not a daic model; make one with `daic train`")
     if document.get("version") != FORMAT_VERSION:
         raise ModelError(
-            f"{path} has model format {document.get('version')}, and this daic reads format "
+            f"{path} has model format {document.get('version')!r}, and this daic reads format "
             f"{FORMAT_VERSION}; upgrade daic"
         )
     try:

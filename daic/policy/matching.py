@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, NonNegativeInt, model_validator
 
 from daic.errors import suggest
-from daic.settings import Number, OneOrMany, Settings, Words
+from daic.settings import Number, OneOrMany, Settings, Word, Words
 
 _SAME_PART = {"brain": "head", "skull": "head", "thorax": "chest"}
 
@@ -15,6 +15,16 @@ _SAME_PART = {"brain": "head", "skull": "head", "thorax": "chest"}
 def canonical_body_part(name: str) -> str:
     word = name.strip().lower()
     return _SAME_PART.get(word, word)
+
+
+def _modality(word: str) -> str:
+    """A rule with a mistyped one would never match, and nobody would notice."""
+    if not re.fullmatch(r"[a-z0-9_]+", word):
+        raise ValueError(f"'{word}' is no modality; write DICOM's code alone, such as CT or MR")
+    return word
+
+
+Modality = Annotated[Word, AfterValidator(_modality)]
 
 
 def _sop_class_uid(text: str) -> str:
@@ -51,7 +61,7 @@ class Facts:
 class Match(Settings):
     """Every condition given must hold. An unknown fact meets no condition on it."""
 
-    modality: Words = ()
+    modality: Annotated[tuple[Modality, ...], OneOrMany] = ()
     body_part: Annotated[
         tuple[Annotated[str, AfterValidator(canonical_body_part)], ...], OneOrMany
     ] = ()

@@ -98,8 +98,15 @@ def read_ratings(path: Path, *, labels: str | None = None, best: int | None = No
     given = None if column in (READERS, *readers) else column
 
     images: dict[Path, RatedImage] = {}
+    slices: dict[Path, str] = {}
     for line in lines:
         image = _image(line, given)
+        # One slice under two names would be on both sides when slices are left out.
+        if (earlier := slices.setdefault(image.reference, image.slice)) != image.slice:
+            raise line.fault(
+                f"slice is '{image.slice}', and an earlier row with the same reference has "
+                f"'{earlier}'; make them agree"
+            )
         if images.setdefault(image.path, image) != image:
             raise line.fault(f"an earlier row describes {image.path.name} differently")
         _add_answers(images[image.path], line, readers, best)

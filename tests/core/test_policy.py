@@ -63,6 +63,8 @@ def test_however_it_was_saved_it_is_the_same_policy(content, tmp_path):
         ('[[windows]]\nname = "stroke"\ncenter = 35\nwidth = 30', "judged_as"),
         ('[[rules]]\nname = "a"\nmatch.sop_class = "CT Image"', "no SOP class"),
         ('model = "missing.json"', "cannot read"),
+        ("# nothing\n", "holds no settings"),
+        ('[[rules]]\nname = "a"\nmatch.modality = "CT, MR"', "no modality"),
         ("version = 2", "upgrade"),
         (SITE.encode("cp1252"), "line 1: not utf-8"),
     ],

@@ -93,6 +93,7 @@ def shuffled(rows):
         (lambda rows: [row[1:] for row in rows], "no column called image"),
         (lambda rows: [*rows, [*rows[2][:-1], 7]], "row 18: reader_2 is 7"),
         (lambda rows: [*rows, [*rows[2][:-1], "good"]], "must be a number"),
+        (lambda rows: [*rows, [*rows[2][:2], "#REF!", *rows[2][3:]]], "same reference has '0'"),
         (lambda rows: [*rows, ["gone.png", *rows[2][1:]]], "no file"),
         (lambda rows: [[c if c != "brain" else "lung" for c in r] for r in rows], "window_center"),
     ],

@@ -7,9 +7,9 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from daic.errors import PolicyError
 from daic.model.network import Window
-from daic.policy.matching import canonical_body_part
+from daic.policy.matching import Modality, canonical_body_part
 from daic.policy.schema import Codecs
-from daic.settings import Number, OneOrMany, Settings, Word, explain, read_toml
+from daic.settings import Number, OneOrMany, Settings, explain, read_toml
 
 #: The thesis's Table 4.2. The best score is 1.
 SCALE = {
@@ -67,7 +67,7 @@ _HEAD_CT = (
 class Design(Settings):
     version: Literal[1] = 1
     #: Unset, the study is of what the policy's model covers.
-    modality: Word | None = None
+    modality: Modality | None = None
     body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
     windows: tuple[RatedWindow, ...] = Field(_HEAD_CT, min_length=1)
     slices: int = Field(6, ge=1)
