@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME...]`. With no name it runs them all."""
+"""`python -m benchmarks [NAME...|all]`. With no name it runs `speed`."""
 
 import sys
 import tempfile
@@ -19,10 +19,11 @@ BENCHMARKS = {
 
 if __name__ == "__main__":
     terminal.prepare()
-    if not set(sys.argv[1:]) <= set(BENCHMARKS):
-        sys.exit(f"choose from {', '.join(BENCHMARKS)}")
+    names = list(BENCHMARKS) if sys.argv[1:] == ["all"] else sys.argv[1:] or ["speed"]
+    if not set(names) <= set(BENCHMARKS):
+        sys.exit(f"choose from {', '.join(BENCHMARKS)} or all")
     if not SCANS.is_dir():
         sys.exit(f"there is no folder {SCANS}; set DAIC_DATA as docs/development.md describes")
-    for name in sys.argv[1:] or BENCHMARKS:
+    for name in names:
         with tempfile.TemporaryDirectory(prefix="daic-bench-") as folder:
             BENCHMARKS[name](Path(folder))

@@ -14,7 +14,7 @@ import daic
 from benchmarks.measuring import DAIC, seconds, show, tool, uncompressed
 from daic.backends import Pixels
 
-_COPIES, _ROUNDS = 9, 5
+_COPIES, _ROUNDS = 9, 3
 _DAIC_FLAGS = {
     "daic jpeg2000": ("--codec", "jpeg2000"),
     "daic htj2k": ("--codec", "htj2k"),
