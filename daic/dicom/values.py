@@ -1,12 +1,25 @@
 """Reads attributes tolerantly: one that is absent, empty or of the wrong kind gives nothing."""
 
 import math
+from functools import cache
 
 from pydicom import Dataset, Sequence
+from pydicom.dataelem import RawDataElement
 from pydicom.multival import MultiValue
+from pydicom.tag import Tag
+
+#: Text that no character set applies to.
+_PLAIN = ("CS", "DS", "IS", "UI")
+_tag = cache(Tag)
 
 
 def texts(dataset: Dataset, keyword: str) -> list[str]:
+    if (element := dataset.get_item(_tag(keyword), keep_deferred=True)) is None:
+        return []
+    if isinstance(element, RawDataElement) and element.VR in _PLAIN:
+        # Several times as fast as having pydicom convert and validate it.
+        plain = (element.value or b"").decode("latin-1").strip(" \0")
+        return [each.strip(" \0") for each in plain.split("\\")] if plain else []
     try:
         value = dataset.get(keyword)
     except (ValueError, TypeError, OverflowError):
@@ -37,7 +50,7 @@ def number(dataset: Dataset, keyword: str) -> float | None:
 
 
 def items(dataset: Dataset, keyword: str) -> list[Dataset]:
-    value = dataset.get(keyword)
+    value = dataset.get(keyword) if _tag(keyword) in dataset else None
     return list(value) if isinstance(value, Sequence) else []
 
 

@@ -113,7 +113,12 @@ class Ladder:
         settings = self.encoder.settings
         steps = [math.log(self.encoder.step(setting)) for setting in settings]
         rung = bisect_right(steps, math.log(self.encoder.step(self.encoder.first_guess))) - 1
-        rung = strongest(steps, rung, lambda index: self._try(settings[index], preview=True))
+        rung = strongest(
+            steps,
+            rung,
+            lambda index: self._try(settings[index], preview=True),
+            smooth=self.encoder.holds_error,  # Otherwise one pixel's luck may decide.
+        )
         rung = self._luckiest(rung)
         if self._best is None and rung >= 0:
             # Only previews have passed so far. Real bytes decide, from here down if need be.
@@ -137,7 +142,8 @@ class Ladder:
             return "max_error" if self.encoder.holds_error else "codec_limit"
         setting = self.encoder.settings[rung]
         failures = (p.constraint for p in self._probes if p.setting == setting and not p.passed)
-        return next(failures, "max_error")
+        # If it was not tried, the rung before it had no room left under this rule.
+        return next(failures, self._probes[-1].constraint)
 
     def _try(self, setting: float, *, preview: bool = False) -> tuple[bool, float]:
         probe = self._probe(setting, preview=preview)

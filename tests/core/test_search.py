@@ -73,6 +73,20 @@ def test_the_bracket_ends_on_a_passing_rung_whatever_the_margins(rungs, start):
     assert len(tried) <= 14
 
 
+@given(st.floats(0.3, 3), st.floats(0.1, 2), st.integers(0, 99))
+def test_on_smooth_margins_it_saves_probes_and_stops_close_by(slope, limit, start):
+    steps, tried = [0.022 * rung for rung in range(100)], []
+
+    def trial(rung):
+        tried.append(rung)
+        return steps[rung] <= limit, slope * (limit - steps[rung])
+
+    exact, probes = strongest(steps, start, trial), len(tried)
+    found = strongest(steps, start, trial, smooth=True)
+    assert exact - (1 if slope > 0.5 else 3) <= found <= exact and len(tried) <= 2 * probes
+    assert found == exact or len(tried) < 2 * probes
+
+
 def test_bytes_decide_where_previews_lie(monkeypatch):
     values = head()
     ladder = Ladder(Frame(values, 16, hounsfield=True), "jpeg2000", daic.Policy())
