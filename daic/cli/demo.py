@@ -35,12 +35,15 @@ def demo(codec: options.Codec = None, policy: options.PolicyName = "default") ->
                 probe["codec"],
                 probe["setting"],
                 "preview" if probe["size"] is None else f"{probe['size']:,}",
-                "passes" if probe["passed"] else f"fails {probe['constraint']}",
+                "passes" if probe["passed"] else "fails",
+                probe["constraint"],
+                f"{probe['margin']:+.3f}",
             )
             for probe in decision.probes
         ]
         terminal.show()
-        terminal.table([("codec", "setting", "bytes", "result"), *rows], "<>><")
+        titles = ("codec", "setting", "bytes", "result", "nearest limit", "margin")
+        terminal.table([titles, *rows], "<>><<>")
     if decision.windows:
         terminal.show()
         show_windows(decision.windows)
