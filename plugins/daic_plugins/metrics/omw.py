@@ -1,4 +1,7 @@
-"""OMW, a measure of diagnostic reliability (Przelaskowski, equations 34 to 42)."""
+"""OMW, a measure of diagnostic reliability (the survey's equations 34 to 42).
+
+docs/metrics.md names the survey, and each choice made where it is silent.
+"""
 
 from typing import TYPE_CHECKING, Any
 

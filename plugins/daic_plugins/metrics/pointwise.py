@@ -1,4 +1,7 @@
-"""The classic measures of pixel error, over the whole view (Przelaskowski, equations 1 to 7)."""
+"""The classic measures of pixel error, over the whole view (the survey's equations 1 to 7).
+
+docs/metrics.md names the survey, and each choice made where it is silent.
+"""
 
 import math
 from abc import abstractmethod

@@ -1,4 +1,7 @@
-"""Hosaki plots and Eskicioglu charts (Przelaskowski, algorithms 1 and 2)."""
+"""Hosaki plots and Eskicioglu charts (the survey's algorithms 1 and 2).
+
+docs/metrics.md names the survey, and each choice made where it is silent.
+"""
 
 import math
 from itertools import pairwise

@@ -1,4 +1,7 @@
-"""Nill's NMSE and PQS, which weigh errors as vision does (Przelaskowski, equations 7a to 23)."""
+"""Nill's NMSE and PQS, which weigh errors as vision does (the survey's equations 7a to 23).
+
+docs/metrics.md names the survey, and each choice made where it is silent.
+"""
 
 import math
 from collections.abc import Callable
