@@ -51,8 +51,8 @@ def _measure(scanner: str) -> Results:
     results = {}
     with executors.local() as engine:
         for name, coder in coders.items():
-            trials = dict(run_trials([(frame, coder) for frame in frames], _ROUNDS, 0, engine))
-            results[name] = analyse([trials[index] for index in sorted(trials)])
+            trials = run_trials([(frame, coder) for frame in frames], _ROUNDS, 0, engine)
+            results[name] = analyse(list(trials))
     return results
 
 

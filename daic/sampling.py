@@ -43,7 +43,7 @@ def covered(image: Image, policy: Policy, facts: Facts) -> None:
 
 def check_shareable(image: Image, facts: Facts, wanted: Scope) -> None:
     scope.check_covered(image.header, facts, wanted)
-    if text(image.header, "BurnedInAnnotation").upper() == "YES":
+    if scope.has_burnt_in_text(image.header):
         raise ImageError(scope.BURNT_IN)
 
 

@@ -84,5 +84,4 @@ def _validate(slices: Sequence[Slice], encoding: Encoding, engine: Engine) -> Va
     brains = [
         (frame, under(policy)) for frame, policy in _tasks(slices, encoding) if has_brain(frame)
     ]
-    trials = dict(run_trials(brains, _ROUNDS, 0, engine))
-    return analyse([trials[index] for index in sorted(trials)])
+    return analyse(list(run_trials(brains, _ROUNDS, 0, engine)))

@@ -32,7 +32,6 @@ from daic.search.measuring import Measurer
 from daic.search.views import Values, apply_window, largest_error
 
 _OUT_OF_SCOPE = Check("out_of_scope", False, -math.inf)
-_DCT_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ def _codec_of(other: Opened) -> str | None:
     if not isinstance(other, Image):
         return None
     method = text(other.header, "LossyImageCompressionMethod")
-    if other.source.syntax in _DCT_SYNTAXES or "10918" in method:
+    if other.source.syntax in scope.DCT_SYNTAXES or "10918" in method:
         return "jpeg"
     wavelet = other.source.syntax in uid.JPEG2000TransferSyntaxes or "15444" in method
     return "jpeg2000" if wavelet else None
@@ -110,7 +109,7 @@ def _images(
 ) -> Comparison:
     outside, showable = None, True
     if isinstance(first, Image):
-        showable = text(first.header, "BurnedInAnnotation").upper() != "YES"
+        showable = not scope.has_burnt_in_text(first.header)
         with reading.parsing():
             policy, _, facts = applicable(first.source, policy, Circumstances())
             try:

@@ -54,10 +54,9 @@ def validate(
         for each in sample(inputs, chosen, slices, seed, useful=has_brain)
     ]
     with executors.local(jobs) as engine:
-        done = dict(
+        trials = list(
             terminal.progress(run_trials(tasks, rounds, seed, engine), len(tasks), "Testing")
         )
-    trials = [done[index] for index in sorted(done)]
     result = analyse(trials, seed)
     if json:
         terminal.show_json({"policy": chosen.id, "model": chosen.model.id, **asdict(result)})

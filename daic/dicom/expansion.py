@@ -17,11 +17,11 @@ from daic.dicom.elements import element_header
 from daic.dicom.frames import NATIVE, Image
 from daic.dicom.layout import UNUSUAL, Layout
 from daic.dicom.reading import PIXEL_DATA, TOO_LARGE, UNDEFINED, Source, open_source, parsing, spool
+from daic.dicom.scope import DCT_SYNTAXES
 from daic.dicom.values import number, text
 from daic.dicom.writing import around_pixels
 from daic.errors import ImageError
 
-_DCT = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 _CHUNK = 1 << 20
 
 
@@ -70,7 +70,7 @@ def _decoded(source: Source, header: Dataset) -> Iterator[Pixels]:
     if layout.photometric in ("YBR_RCT", "YBR_ICT"):  # The decoder undoes these.
         for each in (header, source.header):
             each.add_new("PhotometricInterpretation", "CS", "RGB")
-    if source.syntax in _DCT:
+    if source.syntax in DCT_SYNTAXES:
         header.add_new("LossyImageCompression", "CS", "01")
         if layout.samples > 1:
             return _through_pydicom(source, header, layout)

@@ -19,6 +19,7 @@ CT_CLASSES = (
 )
 #: How the UIDs of the JPEG and video transfer syntaxes begin.
 JPEG_FAMILY = "1.2.840.10008.1.2.4."
+DCT_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 ALREADY_LOSSY = "it is already lossy"
 BURNT_IN = "text that may name the patient is burnt into it"
 NO_BODY_PART = "no body part is named; if you know it, pass --assume-body-part"
@@ -66,6 +67,11 @@ def facts(source: Source, sender: str | None, assumed_part: str | None, today: d
 
 def is_lossy_syntax(syntax: str) -> bool:
     return syntax.startswith(JPEG_FAMILY) and syntax not in _EXACT_SYNTAXES
+
+
+def has_burnt_in_text(header: Dataset) -> bool:
+    """As far as the header tells. Such pixels may name the patient, so they are never shown."""
+    return text(header, "BurnedInAnnotation").upper() == "YES"
 
 
 def check_may_be_lossy(header: Dataset) -> None:

@@ -61,11 +61,16 @@ def has_brain(frame: Frame) -> bool:
 
 def run_trials(
     slices: Sequence[tuple[Frame, Compress]], rounds: int, seed: int, engine: Engine
-) -> Iterator[tuple[int, Trial]]:
-    """Each with its slice's index, as it finishes. The sites depend on the seed and index alone."""
+) -> Iterator[Trial]:
+    """In the order of the slices. The sites depend on the seed and the slice's index alone."""
     tasks = ((*each, rounds, (seed, index)) for index, each in enumerate(slices))
-    for task, future in engine.map(_in_worker, tasks):
-        yield task[-1][1], future.result()
+    early: dict[int, Trial] = {}
+    finished = engine.map(_in_worker, tasks)
+    for index in range(len(slices)):
+        while index not in early:
+            task, future = next(finished)
+            early[task[-1][1]] = future.result()
+        yield early.pop(index)
 
 
 def _in_worker(task: tuple[Frame, Compress, int, tuple[int, int]], workers: Workers) -> Trial:

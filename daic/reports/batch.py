@@ -16,7 +16,7 @@ from daic.batch.run import Entry
 from daic.batch.summary import Summary
 from daic.dicom.frames import Image
 from daic.dicom.reading import open_source
-from daic.dicom.values import text
+from daic.dicom.scope import has_burnt_in_text
 from daic.errors import DaicError
 from daic.pipeline import Circumstances, applicable, process
 from daic.policy.schema import Policy
@@ -77,7 +77,7 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
         index = (decision.frame or 1) - 1
         before, after = (next(islice(each.frames(), index, None)) for each in (original, result))
         policy = applicable(original.source, policy, Circumstances())[0]
-        named = text(original.header, "BurnedInAnnotation").upper() == "YES"
+        named = has_burnt_in_text(original.header)
 
     judged = {k: w["posterior"] for k, w in decision.windows.items() if w["posterior"]}
     name = min(judged, key=lambda key: judged[key]["does_not_compromise"])
