@@ -87,6 +87,17 @@ def test_on_smooth_margins_it_saves_probes_and_stops_close_by(slope, limit, star
     assert found == exact or len(tried) < 2 * probes
 
 
+@pytest.mark.parametrize(("smooth", "probed"), [(True, [5]), (False, [5, 6])])
+def test_a_rung_with_no_margin_left_ends_a_smooth_search(smooth, probed):
+    tried = []
+
+    def trial(rung):
+        tried.append(rung)
+        return rung <= 5, 5.1 - rung
+
+    assert strongest(range(10), 5, trial, smooth=smooth) == 5 and tried == probed
+
+
 def test_bytes_decide_where_previews_lie(monkeypatch):
     values = head()
     ladder = Ladder(Frame(values, 16, hounsfield=True), "jpeg2000", daic.Policy())
