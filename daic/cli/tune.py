@@ -60,3 +60,8 @@ def tune(
     )
     write_atomically(output, tuned.to_toml().encode())
     terminal.show(f"Wrote {output}")
+    if tuned.assume_body_part:
+        terminal.say(
+            f"It takes every image that names no body part as {tuned.assume_body_part}; "
+            "delete assume_body_part from it before you use it on mixed exports."
+        )

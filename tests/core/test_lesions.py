@@ -102,9 +102,10 @@ def test_maximum_effort_is_seeded_and_never_worse():
 
 def test_tune_writes_a_policy_that_is_no_worse_and_changes_no_guard(tmp_path):
     series(tmp_path / "in", 6, shape=(200, 200))
-    flags = ("--codec", "htj2k", "--trials", 4)
+    flags = ("--codec", "htj2k", "--trials", 4, "--assume-body-part", "head")
     done = tools.daic("tune", tmp_path / "in", "-o", tmp_path / "site.toml", *flags)
     assert "held-back slices" in done.stdout and "d′ kept" in done.stdout
+    assert "delete assume_body_part" in done.stderr
     tuned, usual = daic.Policy.load(tmp_path / "site.toml"), daic.Policy(codec="htj2k")
     assert tuned.guards == usual.guards and tuned.codec == usual.codec
     sizes = [
