@@ -6,6 +6,9 @@ from pathlib import Path
 
 from daic.errors import UsageError
 
+#: What Red Hat Enterprise Linux 8 has. No SQL in daic may need a later one.
+_OLDEST_SQLITE = (3, 26)
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -20,6 +23,11 @@ def connect(
     path: Path | None, schema: Schema, *pragmas: str, wait: float = 30
 ) -> sqlite3.Connection:
     """Creates the tables in a new file. With no path, the database is a temporary one."""
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        needed = ".".join(map(str, _OLDEST_SQLITE))
+        raise UsageError(
+            f"this Python has SQLite {sqlite3.sqlite_version}; use one with {needed} or later"
+        )
     db = sqlite3.connect(path or "", timeout=wait, check_same_thread=False)
     try:
         for pragma in pragmas:
@@ -35,7 +43,7 @@ def connect(
 
 def _check(db: sqlite3.Connection, path: Path | None, schema: Schema) -> None:
     mark = int.from_bytes(schema.mark)
-    if not db.execute("SELECT 1 FROM sqlite_schema").fetchone():
+    if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
         db.executescript(
             f"BEGIN; {schema.tables}; PRAGMA application_id = {mark}; "
             f"PRAGMA user_version = {schema.version}; COMMIT"

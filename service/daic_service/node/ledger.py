@@ -16,11 +16,12 @@ Row = sqlite3.Row
 def _count(row: str, sign: str) -> str:
     return f"""
     INSERT INTO totals SELECT {row}.action, {row}.reason, {sign}1, {sign}{row}.bytes_in,
-        {sign}({row}.bytes_out + iif({row}.state = 'restored', {row}.original_bytes, 0)),
+        {sign}({row}.bytes_out
+            + CASE {row}.state WHEN 'restored' THEN {row}.original_bytes ELSE 0 END),
         {sign}coalesce({row}.bytes_out - {row}.shadow_bytes, 0),
-        {sign}iif({row}.original = 'kept', {row}.original_bytes, 0)
+        {sign}CASE {row}.original WHEN 'kept' THEN {row}.original_bytes ELSE 0 END
     WHERE {row}.state != 'waiting'
-    ON CONFLICT DO UPDATE SET objects = objects + excluded.objects,
+    ON CONFLICT (action, reason) DO UPDATE SET objects = objects + excluded.objects,
         bytes_in = bytes_in + excluded.bytes_in, bytes_out = bytes_out + excluded.bytes_out,
         shadow_saving = shadow_saving + excluded.shadow_saving,
         original_bytes = original_bytes + excluded.original_bytes;"""
@@ -124,10 +125,9 @@ class Ledger:
 
     def queue(self, row: Row, path: Path, sha256: str) -> None:
         """Takes the place of anything of this object's that has not been delivered."""
-        replaced = self.run(
-            "DELETE FROM deliveries WHERE object = ? AND delivered_at IS NULL RETURNING id",
-            row["id"],
-        )
+        with self.lock:
+            undelivered = "DELETE FROM deliveries WHERE object = ? AND delivered_at IS NULL"
+            replaced = self._db.execute(undelivered, (row["id"],)).rowcount
         if replaced or self.setting("forward"):
             self.insert(
                 "deliveries", object=row["id"], path=str(path), sha256=sha256, queued_at=time.time()
