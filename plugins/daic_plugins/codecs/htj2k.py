@@ -1,5 +1,7 @@
 """High-throughput JPEG 2000 through OpenJPH, as raw codestreams (PS3.5 8.2.14)."""
 
+from functools import cache
+
 import imagecodecs
 import numpy as np
 
@@ -55,4 +57,14 @@ class Htj2kLossless(LosslessCodec):
 
 
 def _code_indices(samples: Pixels, levels: int, block_size: int) -> bytes:
-    return bytes(imagecodecs.htj2k_encode(samples, reversible=True, resolutions=levels))
+    resolutions = levels + _resolutions_over_levels()
+    return bytes(imagecodecs.htj2k_encode(samples, reversible=True, resolutions=resolutions))
+
+
+@cache
+def _resolutions_over_levels() -> int:
+    """By `resolutions`, imagecodecs 2026.3 means the levels, and later releases one more."""
+    from daic_plugins.codecs.wavelet.codestream import levels_of
+
+    stream = imagecodecs.htj2k_encode(np.zeros((64, 64), np.int16), reversible=True, resolutions=3)
+    return 3 - levels_of(bytes(stream))

@@ -34,6 +34,11 @@ def with_precision(stream: bytes, frame: Frame) -> bytes:
     return bytes(patched)
 
 
+def levels_of(stream: bytes) -> int:
+    """The number of decomposition levels."""
+    return _split(stream)[0][_COD][5]
+
+
 def relabel(
     carrier: bytes,
     frame: Frame,
