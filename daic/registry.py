@@ -1,10 +1,12 @@
 """Finds metrics, codecs and commands through entry points: daic's own and anyone else's."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
 
-from daic.errors import PluginError, suggest
+from daic.errors import DaicError, PluginError, suggest
 
 if TYPE_CHECKING:
     from daic.backends import LosslessCodec, LossyCodec, Metric
@@ -48,6 +50,20 @@ def load(group: str, name: str) -> Any:
         raise PluginError(
             f"the {_kind(group)} '{name}' is broken ({type(error).__name__}: {error}); "
             f"repair or uninstall the package '{package}'"
+        ) from error
+
+
+@contextmanager
+def blame(group: str, name: str) -> Iterator[None]:
+    """Names the plugin that an error came from."""
+    try:
+        yield
+    except (DaicError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:
+        raise PluginError(
+            f"the {_kind(group)} '{name}' failed ({type(error).__name__}: {error}); "
+            "repair its package or stop using it"
         ) from error
 
 

@@ -9,7 +9,7 @@ from daic.backends import View
 from daic.decision import Record, assessment_record, plain
 from daic.errors import DaicError
 from daic.pipeline import ACCEPTED
-from daic.search.measuring import Measurer, blame
+from daic.search.measuring import Measurer
 
 _USEFUL_CORRELATION = 0.5
 
@@ -38,7 +38,7 @@ def findings(comparison: Comparison, metrics: Sequence[str]) -> Record:
         view, found = View.of(reference), record["windows"][window]
         for name in metrics:
             try:
-                with blame(name):
+                with registry.blame(registry.METRICS, name):
                     if details := registry.metric(name).details(view, test):
                         found.setdefault("details", {})[name] = _plain(details)
                 if found["metrics"]:

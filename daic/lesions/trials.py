@@ -51,7 +51,8 @@ def under(policy: Policy) -> Compress:
 def _compress(policy: Policy, frame: Frame) -> tuple[Values, int]:
     if best := search_all(frame, policy).best:
         return best.decoded.rescale(), len(best.data)
-    return frame.rescale(), len(registry.lossless_codec(policy.lossless_name).encode(frame))
+    with registry.blame(registry.CODECS, policy.lossless_name):
+        return frame.rescale(), len(registry.lossless_codec(policy.lossless_name).encode(frame))
 
 
 def has_brain(frame: Frame) -> bool:

@@ -14,7 +14,6 @@ from daic.errors import PluginError
 from daic.reports import plots
 from daic.reports.highlights import MOST_ROWS
 from daic.reports.page import write_page
-from daic.search.measuring import blame
 
 #: Drawn whether or not they were asked for.
 _CHARTS = ("hosaki", "eskicioglu", "omw")
@@ -54,7 +53,7 @@ def _maps(names: Sequence[str], reference: Grey, test: Grey) -> dict[str, str]:
     """By caption. A map that two metrics share is shown once."""
     captions: dict[str, str] = {}
     for name in names:
-        with suppress(PluginError), blame(name):
+        with suppress(PluginError), registry.blame(registry.METRICS, name):
             if (losses := registry.metric(name).map(View.of(reference), test)) is not None:
                 picture, top = plots.heat_map(losses)
                 captions.setdefault(picture, f"{name}: 0 to {top:.2g}")
@@ -65,6 +64,6 @@ def _charts(details: Record) -> dict[str, str]:
     charts = {}
     for name, numbers in details.items():
         metric = registry.metric(name)
-        with suppress(PluginError), blame(name):
+        with suppress(PluginError), registry.blame(registry.METRICS, name):
             charts[metric.summary] = plots.plot(partial(metric.draw, numbers), 4.4, 3.6)
     return charts

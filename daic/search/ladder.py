@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -82,6 +82,7 @@ class Ladder:
         span: tuple[int, int] | None = None,
     ) -> None:
         self._name, self._codec = name, registry.lossy_codec(name)
+        self._blame = partial(registry.blame, registry.CODECS, name)
         self._options = options or encoder_options(policy)
         self._frame = fit_to_codec(frame, self._codec, span)
         self._stored_bytes = frame.pixels.size * frame.bits_stored / 8
@@ -94,12 +95,14 @@ class Ladder:
 
     @cached_property
     def encoder(self) -> Encoder:
-        return self._codec.prepare(self._frame, self._options)
+        with self._blame():
+            return self._codec.prepare(self._frame, self._options)
 
     def encode(self, setting: float, *, stop_early: bool = False) -> Candidate:
         """Encodes, decodes and judges. The candidate may well have failed."""
-        data = self.encoder.encode(setting)
-        pixels = decode_like(self._codec, data, self._frame)
+        with self._blame():
+            data = self.encoder.encode(setting)
+            pixels = decode_like(self._codec, data, self._frame)
         assessment = self._judge(self._frame.rescale(pixels), stop_early=stop_early)
         if self._max_ratio is not None:
             cap = ratio_check(self._stored_bytes / len(data), self._max_ratio)
@@ -155,7 +158,8 @@ class Ladder:
                 return probe
         size = None
         # A preview has no size to hold to a ratio cap.
-        pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
+        with self._blame():
+            pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
         if pixels is not None:
             assessment = self._glance(pixels, math.log(self.encoder.step(setting)))
         else:

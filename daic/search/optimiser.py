@@ -64,4 +64,5 @@ def tunable(name: str, policy: Policy) -> frozenset[str]:
 def _beats_lossless(size: int, frame: Frame, policy: Policy) -> bool:
     codec = registry.lossless_codec(policy.lossless_name)
     share = 1 - policy.guards.min_saving
-    return size <= share * codec.size_floor(frame) or size <= share * len(codec.encode(frame))
+    with registry.blame(registry.CODECS, policy.lossless_name):
+        return size <= share * codec.size_floor(frame) or size <= share * len(codec.encode(frame))

@@ -1,17 +1,24 @@
 import subprocess
 import sys
 
-from tests.support.images import ct, save
+import pytest
+
+from tests.support.images import ct, save, series
 from tests.support.tools import ROOT, compress, daic, plugin, records
 
 GUARD = '[[guards.metrics]]\nmetric = "{}"\nwindow = "brain"\nmin = 0.995\n'
 FAULTY = """
 from daic.backends import Metric
+from daic_plugins.codecs.jpeg2000 import Jpeg2000
 
 class Raises(Metric):
     summary, higher_is_better = "", True
     def prepare(self, reference):
         raise ZeroDivisionError("oops")
+
+class Refuses(Jpeg2000):
+    def decode(self, data):
+        raise ValueError("not today")
 
 def hello():
     print("hello from a plugin")
@@ -56,3 +63,18 @@ def test_broken_plugins_are_named_and_stop_nothing_else(tmp_path):
     (policy := tmp_path / "site.toml").write_text(GUARD.format("raises"))
     record = compress(source, tmp_path / "safe", "--policy", policy, env=env)["a.dcm"]
     assert record["action"] == "lossless" and "'raises'" in record["detail"]
+
+
+@pytest.mark.parametrize("command", ["validate", "tune", "study create"])
+def test_a_codec_that_fails_is_named_where_lossless_is_no_answer(command, tmp_path):
+    env = plugin(tmp_path / "site", FAULTY, codecs="refuses = extra:Refuses")
+    scans, output = series(tmp_path / "in", 4)[0].parent, tmp_path / "output"
+    (design := tmp_path / "design.toml").write_text('slices = 3\ncodecs = "refuses"')
+    flags = {
+        "validate": ("--codec", "refuses", "--report", output),
+        "tune": ("--codec", "refuses", "-o", output),
+        "study create": ("--config", design, "-o", output),
+    }[command]
+    done = daic(*command.split(), scans, *flags, env=env, status=2)
+    assert "the codec 'refuses' failed (ValueError: not today)" in " ".join(done.stderr.split())
+    assert not output.exists()
