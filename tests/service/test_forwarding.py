@@ -124,8 +124,8 @@ def test_a_stuck_object_holds_up_no_other(tmp_path):
     port, answers = free_port(), {failing.SOPInstanceUID: 0xA700, fine.SOPInstanceUID: 0xB000}
 
     def errors():
-        rows = node.query("SELECT error FROM deliveries WHERE delivered_at IS NULL ORDER BY id")
-        return [(row["error"] or "")[-12:] for row in rows]
+        rows = node.query("SELECT error FROM deliveries WHERE delivered_at IS NULL")
+        return sorted((row["error"] or "")[-12:] for row in rows)  # Workers finish in any order.
 
     with (
         scp(port, lambda event: answers[event.request.AffectedSOPInstanceUID], [context_of(fine)]),
@@ -133,7 +133,7 @@ def test_a_stuck_object_holds_up_no_other(tmp_path):
     ):
         node.send(unwanted, failing, fine)
         node.settled()
-        wait_for(lambda: errors() == ["tax on offer", " status A700"])
+        wait_for(lambda: errors() == [" status A700", "tax on offer"])
         answers[failing.SOPInstanceUID] = 0
         wait_for(lambda: errors() == ["tax on offer"])
 
