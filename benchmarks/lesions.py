@@ -16,10 +16,10 @@ import daic
 from benchmarks.measuring import PLOTS, SCANS, show
 from daic.backends import Frame
 from daic.batch import executors
-from daic.lesions.analysis import Validation, analyse
-from daic.lesions.trials import Compress, has_brain, run_trials, under
+from daic.evidence.lesions.analysis import Validation, analyse
+from daic.evidence.lesions.trials import Compress, has_brain, run_trials, under
+from daic.evidence.sampling import sample
 from daic.reports.plots import COLOURS, plot_png
-from daic.sampling import sample
 from daic.search.views import Values
 
 _RATIOS = (8, 11, 15)

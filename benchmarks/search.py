@@ -6,8 +6,8 @@ import daic
 from benchmarks.measuring import SCANS, show
 from daic.backends import Frame
 from daic.batch import executors
-from daic.isolation import Workers
-from daic.sampling import sample
+from daic.evidence.sampling import sample
+from daic.runtime.isolation import Workers
 from daic.search.ladder import Ladder, RangeError
 
 

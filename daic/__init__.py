@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from daic.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from daic.decision import Decision
     from daic.errors import DaicError
     from daic.library import Result, assess, optimise, recompress
     from daic.model.network import Model
+    from daic.pipeline.decision import Decision
     from daic.policy.schema import Policy
 
 __all__ = ["DaicError", "Decision", "Model", "Policy", "Result", "assess", "optimise", "recompress"]
@@ -17,7 +17,7 @@ __all__ = ["DaicError", "Decision", "Model", "Policy", "Result", "assess", "opti
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "DaicError": "errors",
-    "Decision": "decision",
+    "Decision": "pipeline.decision",
     "Model": "model.network",
     "Policy": "policy.schema",
 }

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydicom import Dataset, dcmread
 
-from daic.audit.comparing import compare
-from daic.audit.subjects import Subject, as_array
 from daic.backends import Frame
-from daic.decision import Decision
 from daic.dicom.datasets import as_file
 from daic.errors import ImageError
-from daic.pipeline import Circumstances, process
+from daic.evidence.audit.comparing import compare
+from daic.evidence.audit.subjects import Subject, as_array
+from daic.pipeline.decision import Decision
+from daic.pipeline.path import Circumstances, process
 from daic.policy.schema import Policy
 from daic.search.judging import Assessment
 from daic.search.ladder import SearchResult

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from daic.errors import UsageError
-from daic.isolation import Workers
+from daic.runtime.isolation import Workers
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -18,6 +18,7 @@ R = TypeVar("R")
 #: Enough to keep every slot busy while results are written up.
 _TASKS_PER_SLOT = 3
 _CONNECT_SECONDS = 15
+_PRELOAD = ("daic.pipeline.path",)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def local(jobs: int | None = None) -> Iterator[Engine]:
     slots = jobs or cores()
     threads = ThreadPoolExecutor(2 * slots)  # One waits for the disk while another has the worker.
     try:
-        with Workers(slots) as workers:
+        with Workers(slots, _PRELOAD) as workers:
             workers.warm()
             yield Engine(
                 lambda function, each: threads.submit(function, each, workers), lambda: slots
@@ -93,4 +94,4 @@ def _on_cluster(function: Callable[[A, Workers], R], argument: A) -> R:
 @cache
 def _workers_of_this_process() -> Workers:
     """A Dask worker has children too, so that a bad file cannot take it down."""
-    return Workers()
+    return Workers(preload=_PRELOAD)

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from daic.database import Schema, connect
-from daic.decision import Decision
 from daic.errors import UsageError
+from daic.pipeline.decision import Decision
+from daic.runtime.database import Schema, connect
 
 _SCHEMA = Schema(
     "journal",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from daic.batch.walking import STATE, walk
 from daic.errors import UsageError
-from daic.files import real
+from daic.runtime.files import real
 
 
 class Plan:

@@ -13,17 +13,17 @@ from datetime import date
 from itertools import islice
 from pathlib import Path
 
-from daic import jobs
+from daic.batch import jobs
 from daic.batch.executors import Engine
+from daic.batch.jobs import Job, Outcome
 from daic.batch.journal import Journal
 from daic.batch.plan import Plan
 from daic.batch.walking import STATE
-from daic.decision import Decision, Record
 from daic.errors import DaicError
-from daic.files import make_folder, publish
-from daic.isolation import WorkerLostError, Workers
-from daic.jobs import Job, Outcome
+from daic.pipeline.decision import Decision, Record
 from daic.policy.schema import Policy
+from daic.runtime.files import make_folder, publish
+from daic.runtime.isolation import WorkerLostError, Workers
 
 DISK_FULL = "the disk is full; free some space and run the same command again"
 IN_THE_WAY = "a different file is already in its place in the output; move one of them"

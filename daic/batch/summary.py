@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from daic.decision import Action, Decision
+from daic.pipeline.decision import Action, Decision
 
 
 @dataclass

@@ -7,10 +7,10 @@ from typer import Argument, Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import ImageError, UsageError
-from daic.wording import counted, figure, probability
+from daic.runtime.wording import counted, figure, probability
 
 if TYPE_CHECKING:
-    from daic.decision import Record
+    from daic.pipeline.decision import Record
 
 
 def assess(
@@ -33,10 +33,10 @@ def assess(
 
     Takes two DICOM files, two folders or two ordinary images. Exits 0 if accepted, 1 if not.
     """
-    from daic.audit.comparing import compare
-    from daic.audit.findings import findings
-    from daic.audit.pairing import Pair, pairs
-    from daic.files import check_destination
+    from daic.evidence.audit.comparing import compare
+    from daic.evidence.audit.findings import findings
+    from daic.evidence.audit.pairing import Pair, pairs
+    from daic.runtime.files import check_destination
 
     chosen = options.load_policy(policy, model=model, assume_body_part=assume_body_part)
     metrics = options.metric_names(metric)

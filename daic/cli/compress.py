@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import UsageError
-from daic.wording import counted, size
+from daic.runtime.wording import counted, size
 
 if TYPE_CHECKING:
     from daic.batch.summary import Summary
@@ -56,8 +56,8 @@ def compress(
         from daic.batch.plan import Plan
         from daic.batch.run import Run
         from daic.batch.summary import Summary
-        from daic.files import check_destination
         from daic.reports.highlights import Highlights
+        from daic.runtime.files import check_destination
 
         chosen = options.load_policy(
             policy,
@@ -98,7 +98,7 @@ def compress(
 
 
 def _summarise(summary: "Summary", resumed: int, dry_run: bool) -> None:
-    from daic.decision import ACTIONS
+    from daic.pipeline.decision import ACTIONS
 
     written = summary.written
     rows: list[tuple[str, str, str]] = []

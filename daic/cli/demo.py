@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from daic.cli import options, terminal
-from daic.wording import size
+from daic.runtime.wording import size
 
 #: A head CT slice among the files that pydicom installs.
 SLICE = "J2K_pixelrep_mismatch.dcm"
@@ -23,7 +23,7 @@ def demo(codec: options.Codec = None, policy: options.PolicyName = "default") ->
     import io
 
     from daic.cli.assess import show_windows
-    from daic.pipeline import process
+    from daic.pipeline.path import process
 
     chosen = options.load_policy(policy, codec=codec)
     terminal.show(f"A head CT slice from pydicom ({SLICE}). The first run compiles for a while.")

@@ -4,10 +4,10 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from daic.cli import options, terminal
-from daic.wording import counted
+from daic.runtime.wording import counted
 
 if TYPE_CHECKING:
-    from daic.evaluation.evaluation import Evaluation
+    from daic.evidence.evaluation.evaluation import Evaluation
 
 
 def evaluate(
@@ -24,10 +24,10 @@ def evaluate(
     The network is refitted with whole patients or slices left out. With --model, that model is
     also judged as it is.
     """
-    from daic.evaluation import evaluation
-    from daic.files import check_destination
+    from daic.evidence.evaluation import evaluation
+    from daic.evidence.training.ratings import read_ratings
     from daic.model.network import Model
-    from daic.training.ratings import read_ratings
+    from daic.runtime.files import check_destination
 
     check_destination(report, filter(None, [ratings, model]))
     result = evaluation.evaluate(
@@ -47,7 +47,7 @@ def evaluate(
 
 
 def _show(result: "Evaluation") -> None:
-    from daic.evaluation import tables
+    from daic.evidence.evaluation import tables
 
     def section(title: str, *parts: tables.Table) -> None:
         for index, table in enumerate(part for part in parts if len(part) > 1):

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from daic import __version__, registry
+from daic import registry
 from daic.cli import (
     assess,
     compress,
@@ -23,6 +23,7 @@ from daic.cli import (
     validate,
 )
 from daic.errors import DaicError, PluginError
+from daic.version import __version__
 
 _COMMANDS = (
     demo.demo,

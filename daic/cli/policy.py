@@ -17,7 +17,7 @@ def show(
     codec: options.Codec = None,
 ) -> None:
     """Check a policy, and print it whole as TOML that you can save and edit."""
-    from daic.wording import printable
+    from daic.runtime.wording import printable
 
     chosen = options.load_policy(name or policy, model=model, codec=codec)
     print(printable(f"# Policy {chosen.id}"))

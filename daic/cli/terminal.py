@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any, TypeVar
 
-from daic.wording import printable
+from daic.runtime.wording import printable
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from daic.cli import options, terminal
-from daic.wording import counted
+from daic.runtime.wording import counted
 
 
 def train(
@@ -27,10 +27,10 @@ def train(
     credit: Annotated[str, Option(help="Who rated the images.")] = "",
 ) -> None:
     """Fit a model to a table of ratings."""
-    from daic.files import check_destination, write_atomically
+    from daic.evidence.training import train as training
+    from daic.evidence.training.ratings import read_ratings
     from daic.model.network import Model
-    from daic.training import train as training
-    from daic.training.ratings import read_ratings
+    from daic.runtime.files import check_destination, write_atomically
 
     check_destination(output, [ratings])
     model = training.train(

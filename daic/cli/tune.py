@@ -29,10 +29,10 @@ def tune(
     They are adopted only if slices that were held back come out smaller and keep their faint
     lesions. No guard is changed.
     """
-    from daic import tuning
     from daic.batch import executors
-    from daic.files import check_destination, write_atomically
-    from daic.sampling import sample
+    from daic.evidence import tuning
+    from daic.evidence.sampling import sample
+    from daic.runtime.files import check_destination, write_atomically
 
     chosen = options.load_policy(
         policy, model=model, codec=codec, assume_body_part=assume_body_part

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from daic.cli import options, terminal
-from daic.wording import counted
+from daic.runtime.wording import counted
 
 if TYPE_CHECKING:
-    from daic.lesions.analysis import Validation
+    from daic.evidence.lesions.analysis import Validation
 
 
 def validate(
@@ -35,10 +35,10 @@ def validate(
     them with two model observers.
     """
     from daic.batch import executors
-    from daic.files import check_destination
-    from daic.lesions.analysis import analyse
-    from daic.lesions.trials import has_brain, run_trials, under
-    from daic.sampling import sample
+    from daic.evidence.lesions.analysis import analyse
+    from daic.evidence.lesions.trials import has_brain, run_trials, under
+    from daic.evidence.sampling import sample
+    from daic.runtime.files import check_destination
 
     chosen = options.load_policy(
         policy,
@@ -70,7 +70,7 @@ def validate(
 
 
 def _show(result: "Validation", policy: str) -> None:
-    from daic.lesions.analysis import OBSERVERS
+    from daic.evidence.lesions.analysis import OBSERVERS
 
     terminal.show(
         f"Policy {policy}: {counted(result.slices, 'slice')}, {result.lossy_slices} lossy, "

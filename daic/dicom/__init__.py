@@ -1,1 +1,1 @@
-"""Read, scope, derive and write DICOM objects. Sections cited are those of edition 2024c."""
+"""Reads, derives and writes DICOM objects. Sections cited are those of edition 2024c."""

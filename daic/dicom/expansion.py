@@ -17,7 +17,7 @@ from daic.dicom.elements import element_header
 from daic.dicom.frames import NATIVE, Image
 from daic.dicom.layout import UNUSUAL, Layout
 from daic.dicom.reading import PIXEL_DATA, TOO_LARGE, UNDEFINED, Source, open_source, parsing, spool
-from daic.dicom.scope import DCT_SYNTAXES
+from daic.dicom.syntaxes import DCT_SYNTAXES
 from daic.dicom.values import number, text
 from daic.dicom.writing import around_pixels
 from daic.errors import ImageError

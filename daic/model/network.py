@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PositiveFloat, PrivateAttr, ValidationError, model_validator
 
 from daic.errors import ModelError
-from daic.settings import Number, Settings, Word, Words, explain, read_text
+from daic.runtime.settings import Number, Settings, Word, Words, explain, read_text
 
 FORMAT_VERSION = 1
 BUNDLED = "bundled"

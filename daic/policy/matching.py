@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, NonNegativeInt, model_validator
 
 from daic.errors import suggest
-from daic.settings import Number, OneOrMany, Settings, Word, Words
+from daic.runtime.settings import Number, OneOrMany, Settings, Word, Words
 
 _SAME_PART = {"brain": "head", "skull": "head", "thorax": "chest"}
 

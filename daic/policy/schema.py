@@ -18,7 +18,7 @@ from daic import registry
 from daic.errors import PluginError, PolicyError, suggest
 from daic.model.network import Model, Window
 from daic.policy.matching import Facts, Match, canonical_body_part
-from daic.settings import AnyCase, Number, OneOrMany, Settings, Word, explain, read_toml
+from daic.runtime.settings import AnyCase, Number, OneOrMany, Settings, Word, explain, read_toml
 
 FORMAT_VERSION = 1
 PRESETS = Path(__file__).with_name("presets")

@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from daic import registry
-from daic.audit.comparing import Comparison
-from daic.audit.findings import findings
 from daic.backends import Grey, View
-from daic.decision import Record
 from daic.errors import PluginError
+from daic.evidence.audit.comparing import Comparison
+from daic.evidence.audit.findings import findings
+from daic.pipeline.decision import Record
 from daic.reports import plots
 from daic.reports.highlights import MOST_ROWS
 from daic.reports.page import write_page

@@ -11,14 +11,14 @@ from typing import IO
 import numpy as np
 from matplotlib.figure import Figure
 
-from daic.audit.subjects import open_subject
 from daic.batch.run import Entry
 from daic.batch.summary import Summary
 from daic.dicom.frames import Image
 from daic.dicom.reading import open_source
-from daic.dicom.scope import has_burnt_in_text
 from daic.errors import DaicError
-from daic.pipeline import Circumstances, applicable, process
+from daic.evidence.audit.subjects import open_subject
+from daic.pipeline.path import Circumstances, applicable, process
+from daic.pipeline.scope import has_burnt_in_text
 from daic.policy.schema import Policy
 from daic.reports import plots
 from daic.reports.highlights import MOST_ROWS, Highlights

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daic.evaluation import tables
-from daic.evaluation.evaluation import Evaluation, Family
-from daic.evaluation.predictors import Predictor
+from daic.evidence.evaluation import tables
+from daic.evidence.evaluation.evaluation import Evaluation, Family
+from daic.evidence.evaluation.predictors import Predictor
 from daic.model.network import VERDICTS
 from daic.reports import plots
 from daic.reports.page import write_page

@@ -7,8 +7,9 @@ from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from daic import __version__, wording
-from daic.files import write_atomically
+from daic.runtime import wording
+from daic.runtime.files import write_atomically
+from daic.version import __version__
 
 
 @cache

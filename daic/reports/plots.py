@@ -11,7 +11,7 @@ from matplotlib.rcsetup import cycler
 from numpy.typing import NDArray
 
 from daic.backends import Grey
-from daic.pictures import png
+from daic.evidence.pictures import png
 from daic.reports.page import data_uri
 
 #: Okabe and Ito's, which readers with any common colour blindness can tell apart.

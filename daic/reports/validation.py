@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daic.estimates import Estimate
-from daic.lesions.analysis import OBSERVERS, Validation
-from daic.lesions.insertion import LESIONS
-from daic.lesions.trials import Trial
+from daic.evidence.estimates import Estimate
+from daic.evidence.lesions.analysis import OBSERVERS, Validation
+from daic.evidence.lesions.insertion import LESIONS
+from daic.evidence.lesions.trials import Trial
 from daic.policy.schema import Policy
 from daic.reports import plots
 from daic.reports.page import write_page

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import Grey
-from daic.jit import exact_kernel
 from daic.model.network import Window
+from daic.runtime.jit import exact_kernel
 
 f32 = np.float32
 Values = NDArray[f32]

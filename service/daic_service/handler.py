@@ -9,10 +9,10 @@ from typing import IO
 
 from pynetdicom.events import Event
 
-from daic.decision import Decision
-from daic.files import checksum, make_folder, new_file, publish
-from daic.pipeline import Circumstances, process
+from daic.pipeline.decision import Decision
+from daic.pipeline.path import Circumstances, process
 from daic.policy.schema import Policy
+from daic.runtime.files import checksum, make_folder, new_file, publish
 from daic_service.filing import place
 
 __all__ = ["store_handler"]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from daic import registry
 from daic.backends import View
-from daic.pictures import read_picture
+from daic.evidence.pictures import read_picture
 from daic.search.measuring import Measurer
 from tests.support import oracle
 from tests.support.images import head

@@ -10,8 +10,8 @@ import numpy as np
 import pydicom
 from prometheus_client.parser import text_string_to_metric_families
 
-from daic.files import checksum
-from daic.pipeline import REFERENCED
+from daic.pipeline.path import REFERENCED
+from daic.runtime.files import checksum
 from tests.support import peers
 from tests.support.checks import assert_faithful
 from tests.support.images import NAME, PATIENT_ID, ct, head, image, referrer, to_bytes

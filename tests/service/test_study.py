@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 from pydicom import uid
 
 import daic
-from daic.pictures import read_picture
+from daic.evidence.pictures import read_picture
 from daic.search.views import apply_window
 from tests.support import tools
 from tests.support.images import BIRTH, NAME, PATIENT_ID, ct, head, image, save, series

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from daic.cli.demo import demo_slice
 from daic.model.network import Model
-from daic.pipeline import process
+from daic.pipeline.path import process
 from daic.policy.schema import Policy
 
 BUNDLED = Path(pydicom.__file__).parent / "data"

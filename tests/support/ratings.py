@@ -5,8 +5,8 @@ import csv
 import imagecodecs
 import numpy as np
 
+from daic.evidence.pictures import png
 from daic.model.network import Model
-from daic.pictures import png
 from daic.search.views import apply_window
 from tests.support.images import head
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import Frame, Pixels
-from daic.jit import inline, kernel
+from daic.runtime.jit import inline, kernel
 
 i32 = np.int32
 Integers = NDArray[i32]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from daic.backends import Grey
-from daic.jit import inline, kernel
+from daic.runtime.jit import inline, kernel
 from daic_plugins.metrics.pooled import Pool, PooledSimilarity
 from daic_plugins.metrics.region import Floats, Mask, Region, Spans, gradients, sobel
 

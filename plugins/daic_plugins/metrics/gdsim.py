@@ -3,7 +3,7 @@
 import numpy as np
 
 from daic.backends import Grey
-from daic.jit import kernel
+from daic.runtime.jit import kernel
 from daic_plugins.metrics.pooled import Pool, PooledSimilarity
 from daic_plugins.metrics.region import Floats, Mask, Region, Spans, gradients, sobel
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import Grey, View
-from daic.jit import inline, kernel
+from daic.runtime.jit import inline, kernel
 
 Floats = NDArray[np.float32]
 Spans = NDArray[np.int64]

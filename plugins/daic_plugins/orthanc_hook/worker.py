@@ -8,9 +8,9 @@ from typing import IO
 
 from daic.cli import terminal
 from daic.errors import DaicError
-from daic.pipeline import process
+from daic.pipeline.path import process
 from daic.policy.schema import Policy
-from daic.wording import printable
+from daic.runtime.wording import printable
 
 
 def serve(policy_name: str, requests: IO[bytes], answers: IO[bytes]) -> None:

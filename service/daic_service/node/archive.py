@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from daic.errors import UsageError
-from daic.files import make_folder
+from daic.runtime.files import make_folder
 from daic_service.node.config import MB
 
 _MOST_RESERVED = 5000 * MB

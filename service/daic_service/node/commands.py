@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import UsageError
-from daic.wording import counted, printable, size
+from daic.runtime.wording import counted, printable, size
 
 if TYPE_CHECKING:
     from daic_service.node.archive import Archive
@@ -117,7 +117,7 @@ def restore(
     They return to the archive and are forwarded. The node may be running. Exits 1 if an original
     is gone.
     """
-    from daic.files import real
+    from daic.runtime.files import real
     from daic_service.node.ledger import Ledger
     from daic_service.node.originals import GoneError, Originals
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, ValidationInfo
 
 from daic.errors import PolicyError
-from daic.settings import Number, OneOrMany, Settings, explain, read_toml
+from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
 
 MB = 1_000_000
 _DESTINATION = re.compile(r"(.+)@(?:\[([\w:.%]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]+)")

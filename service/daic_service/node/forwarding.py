@@ -13,9 +13,9 @@ from pynetdicom.association import Association
 from pynetdicom.events import Event
 from pynetdicom.status import code_to_category
 
-from daic import jobs
+from daic.batch import jobs
 from daic.errors import DaicError, ImageError
-from daic.isolation import Workers
+from daic.runtime.isolation import Workers
 from daic_service.filing import is_intact
 from daic_service.node.archive import Archive
 from daic_service.node.config import Config, Destination

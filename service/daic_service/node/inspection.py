@@ -14,7 +14,7 @@ from daic.dicom.reading import open_source, parsing
 from daic.dicom.references import referenced_uids
 from daic.dicom.values import text
 from daic.errors import ImageError
-from daic.files import new_file
+from daic.runtime.files import new_file
 
 
 @dataclass(frozen=True)

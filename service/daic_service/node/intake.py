@@ -5,9 +5,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from daic import jobs
-from daic.files import checksum, copy_into, publish, sync
-from daic.isolation import WorkerLostError, Workers
+from daic.batch import jobs
+from daic.runtime.files import checksum, copy_into, publish, sync
+from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.filing import is_intact
 from daic_service.node.archive import Archive
 from daic_service.node.inspection import Identity, identify, identify_unread

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from daic.database import Schema, connect
+from daic.runtime.database import Schema, connect
 
 Row = sqlite3.Row
 

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from daic.errors import DaicError
-from daic.files import copy_into, make_folder, publish
+from daic.runtime.files import copy_into, make_folder, publish
 from daic_service.filing import is_intact, place
 from daic_service.node.archive import Archive
 from daic_service.node.ledger import Ledger, Row

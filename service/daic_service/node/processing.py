@@ -9,13 +9,13 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from daic import jobs
+from daic.batch import jobs
 from daic.batch.executors import Engine
-from daic.decision import Decision
-from daic.files import checksum, copy_into, publish
-from daic.isolation import WorkerLostError, Workers
-from daic.jobs import Job
+from daic.batch.jobs import Job
+from daic.pipeline.decision import Decision
 from daic.policy.schema import Policy
+from daic.runtime.files import checksum, copy_into, publish
+from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.filing import place
 from daic_service.node.archive import Archive
 from daic_service.node.config import Config

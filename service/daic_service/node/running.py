@@ -10,8 +10,8 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 from daic.batch import executors
-from daic.isolation import Workers
 from daic.policy.schema import Policy
+from daic.runtime.isolation import Workers
 from daic_service import web
 from daic_service.node.archive import Archive
 from daic_service.node.config import Config

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any
 
-from daic.files import publish
+from daic.runtime.files import publish
 from daic_service.node.archive import Archive
 
 _CHECK_DISK_EVERY = 4 << 20

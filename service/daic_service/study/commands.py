@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from daic.cli import options, terminal
-from daic.wording import counted
+from daic.runtime.wording import counted
 
 app = Typer(help="Have your own radiologists rate compressed images.", no_args_is_help=True)
 
@@ -97,7 +97,7 @@ def export(
     ] = None,
 ) -> None:
     """Write the answers as a ratings table. Its scale has 1 as best, and says so."""
-    from daic.files import check_destination
+    from daic.runtime.files import check_destination
     from daic_service.study import exporting, store
 
     table = output or study / "ratings.csv"

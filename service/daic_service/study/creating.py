@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from daic.errors import UsageError
-from daic.files import make_folder, publish, real, write_atomically
-from daic.pictures import png
+from daic.evidence.pictures import png
+from daic.evidence.sampling import Slice
+from daic.evidence.training.ratings import ORIGINAL
 from daic.policy.schema import Policy
-from daic.sampling import Slice
-from daic.training.ratings import ORIGINAL
+from daic.runtime.files import make_folder, publish, real, write_atomically
 from daic_service.study.design import Design
 from daic_service.study.stimuli import stimuli
 from daic_service.study.store import transaction

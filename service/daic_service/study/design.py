@@ -9,7 +9,7 @@ from daic.errors import PolicyError
 from daic.model.network import Window
 from daic.policy.matching import Modality, canonical_body_part
 from daic.policy.schema import Codecs
-from daic.settings import Number, OneOrMany, Settings, explain, read_toml
+from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
 
 #: The thesis's Table 4.2. The best score is 1.
 SCALE = {

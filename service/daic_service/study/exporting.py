@@ -7,9 +7,9 @@ from pathlib import Path
 from statistics import fmean
 
 from daic.errors import ModelError, UsageError, suggest
-from daic.files import real, write_atomically
-from daic.training.ratings import ORIGINAL, originals_score_worst
-from daic.training.tables import format_table
+from daic.evidence.training.ratings import ORIGINAL, originals_score_worst
+from daic.evidence.training.tables import format_table
+from daic.runtime.files import real, write_atomically
 from daic_service.study.design import BEST_SCORE
 from daic_service.study.store import DATABASE, load_design, readers, transaction
 

@@ -12,7 +12,7 @@ from PIL import Image
 from pydantic import BaseModel, Field
 
 from daic.backends import Grey
-from daic.pictures import read_picture
+from daic.evidence.pictures import read_picture
 from daic.reports.page import environment
 from daic_service.study.design import SCALE
 from daic_service.study.sitting import OutOfStepError, Sitting, UnknownReaderError

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from daic.backends import Frame, Grey, View
 from daic.dicom.frames import Image
+from daic.evidence.sampling import Slice, check_shareable, sample
+from daic.evidence.training.ratings import ORIGINAL
 from daic.model.network import Scope, Window
 from daic.policy.matching import Facts
 from daic.policy.schema import Guards, Policy
-from daic.sampling import Slice, check_shareable, sample
 from daic.search.judging import MIN_VISIBLE
 from daic.search.ladder import Ladder, RangeError, encoder_options
 from daic.search.views import apply_window
-from daic.training.ratings import ORIGINAL
 from daic_service.study.design import Design
 
 #: A slice must show this share of its pixels in every window.

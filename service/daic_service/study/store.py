@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from daic.database import Schema, connect
 from daic.errors import UsageError
+from daic.runtime.database import Schema, connect
 from daic_service.study.design import Design
 
 _TABLES = """

@@ -8,7 +8,7 @@ import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, Pixels
 from daic.errors import ImageError
-from daic.jit import kernel
+from daic.runtime.jit import kernel
 from daic_plugins.codecs.wavelet import codestream
 from daic_plugins.codecs.wavelet.repair import repair
 from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones, likely_step

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from daic.backends import Frame, Pixels
-from daic.jit import kernel
+from daic.runtime.jit import kernel
 
 #: In details of one subband.
 _TILE = 8

@@ -7,7 +7,7 @@ that pixel by one step costs a few bits; a finer step for the whole image would 
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.jit import inline, kernel
+from daic.runtime.jit import inline, kernel
 from daic_plugins.codecs.wavelet.transform import Floats, basis
 
 f32 = np.float32

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import EncoderOptions, Frame
-from daic.jit import kernel
+from daic.runtime.jit import kernel
 from daic_plugins.codecs.wavelet.transform import Band, Floats, bounds
 
 f32 = np.float32

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.jit import inline, kernel
+from daic.runtime.jit import inline, kernel
 
 f32 = np.float32
 Floats = NDArray[np.float32]

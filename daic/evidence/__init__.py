@@ -1,0 +1,1 @@
+"""How good the results are: audits, lesion tests, training, evaluation and tuning."""

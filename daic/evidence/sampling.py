@@ -1,0 +1,104 @@
+"""Draws slices at random from a user's own files."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from daic.backends import Frame
+from daic.batch.walking import files
+from daic.dicom import syntaxes
+from daic.dicom.frames import Image
+from daic.dicom.reading import open_source, parsing
+from daic.dicom.values import text
+from daic.errors import ImageError, UsageError
+from daic.model.network import Scope
+from daic.pipeline import scope
+from daic.pipeline.path import Circumstances, applicable
+from daic.policy.matching import Facts
+from daic.policy.schema import Policy
+
+#: Raises ImageError for an image that is not wanted.
+Admit = Callable[[Image, Policy, Facts], None]
+
+_FRAMES_PER_FILE = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    frame: Frame
+    #: As its rules leave it for this image.
+    policy: Policy
+    facts: Facts
+    axial: bool
+    inverted: bool
+    #: The same number for the same patient. It tells nothing else.
+    patient: int
+
+
+def covered(image: Image, policy: Policy, facts: Facts) -> None:
+    check_shareable(image, facts, policy.model.scope)
+
+
+def check_shareable(image: Image, facts: Facts, wanted: Scope) -> None:
+    scope.check_covered(image.header, facts, wanted)
+    if scope.has_burnt_in_text(image.header):
+        raise ImageError(scope.BURNT_IN)
+
+
+def sample(
+    inputs: Sequence[Path],
+    policy: Policy,
+    count: int,
+    seed: int,
+    admit: Admit = covered,
+    useful: Callable[[Frame], bool] = lambda frame: True,
+) -> list[Slice]:
+    """Up to `count` slices that may be made lossy. With none, the error gives the usual cause."""
+    rng, paths = random.Random(seed), files(inputs)
+    rng.shuffle(paths)
+    refusals: Counter[str] = Counter()
+    patients: dict[str, int] = {}
+
+    def slices() -> Iterator[Slice]:
+        for path in paths:
+            try:
+                for each in _slices_of(path, policy, admit, patients, rng):
+                    if not useful(each.frame):
+                        refusals["it shows too little of the anatomy"] += 1
+                    else:
+                        yield each
+            except ImageError as error:
+                refusals[error.reason] += 1
+            except OSError:
+                refusals["it cannot be read"] += 1
+
+    if found := list(islice(slices(), count)):
+        return found
+    why = refusals.most_common(1)[0][0] if refusals else "there is no file"
+    raise UsageError(f"no usable image in {', '.join(map(str, inputs))}; most often, {why}")
+
+
+def _slices_of(
+    path: Path, policy: Policy, admit: Admit, patients: dict[str, int], rng: random.Random
+) -> Iterator[Slice]:
+    with path.open("rb") as file, open_source(file) as source:
+        image = Image(source)
+        with parsing():
+            header = image.header
+            policy, _, facts = applicable(source, policy, Circumstances())
+            scope.check_may_be_lossy(header)
+            if syntaxes.is_lossy_syntax(source.syntax) or image.lossy_codestream():
+                raise ImageError(scope.ALREADY_LOSSY)
+            admit(image, policy, facts)
+            who = text(header, "PatientID") or text(header, "StudyInstanceUID")
+            inverted = image.layout.photometric == "MONOCHROME1"
+            axial = scope.is_axial(header)
+        count = image.layout.frames
+        chosen = set(rng.sample(range(count), min(count, _FRAMES_PER_FILE)))
+        frames = [frame for index, frame in enumerate(image.frames()) if index in chosen]
+    rng.shuffle(frames)
+    for frame in frames:
+        yield Slice(frame, policy, facts, axial, inverted, patients.setdefault(who, len(patients)))

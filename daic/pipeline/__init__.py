@@ -1,0 +1,1 @@
+"""Decides what becomes of each object, and carries it out."""

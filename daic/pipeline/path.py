@@ -1,0 +1,232 @@
+"""The one path for every object: read, scope, search, derive, write, record.
+
+Lossy if it is in scope and passes. Otherwise lossless, checked by decoding. Otherwise the bytes as
+they came.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from pathlib import Path
+from typing import IO, Literal
+
+from pydicom import uid
+
+from daic import registry
+from daic.dicom import reading, syntaxes
+from daic.dicom.codestreams import UNDECODABLE
+from daic.dicom.elements import SIGNED
+from daic.dicom.frames import Image
+from daic.dicom.reading import NotDicomError, Source, open_source
+from daic.dicom.values import items, number, text
+from daic.dicom.writing import Fragments
+from daic.errors import DaicError, ImageError
+from daic.pipeline import scope
+from daic.pipeline.decision import Action, Decision, Record
+from daic.pipeline.recoding import Recoded, RefusedError, recode_lossless, recode_lossy
+from daic.policy.matching import Facts
+from daic.policy.schema import Policy
+
+ACCEPTED = "the model accepts it and every guard holds"
+REFERENCED = "another object, such as a key image or a report, refers to it"
+DICOMDIR = "a DICOMDIR would be stale, so it is left out; rebuild it with a tool such as dcmmkdir"
+FAULT = "a codec or metric failed on it"
+_NOT_SMALLER = "compressing it again would not make it smaller"
+_NEEDS_ATTENTION = (
+    FAULT,
+    UNDECODABLE,
+    reading.DAMAGED,
+    reading.TRUNCATED,
+    reading.TOO_DEEP,
+    reading.TOO_LARGE,
+)
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What the caller knows of an object that the object cannot say itself."""
+
+    #: Takes a SOP Instance UID.
+    is_referenced: Callable[[str], bool] = lambda uid: False
+    sender: str | None = None
+    today: date = field(default_factory=date.today)
+    #: The most that may be done, and why: for another try after a worker has died.
+    at_most: tuple[Literal["lossless", "unchanged"], str] | None = None
+    #: Where large objects spill. By default the system's temporary folder.
+    scratch: Path | None = None
+
+
+def process(
+    file: IO[bytes], target: IO[bytes], policy: Policy, circumstances: Circumstances | None = None
+) -> Decision:
+    """Writes the result to `target`, unless the action is `skipped`. Only I/O errors escape."""
+    with ExitStack() as stack:
+        return _Job(file, policy, circumstances or Circumstances(), stack).run(target)
+
+
+def applicable(
+    source: Source, policy: Policy, known: Circumstances
+) -> tuple[Policy, str | None, Facts]:
+    """The policy as its rules leave it for this object, the rule that matched, and the facts."""
+    facts = scope.facts(source, known.sender, policy.assume_body_part, known.today)
+    return *policy.resolve(facts), facts
+
+
+def check_in_scope(image: Image, policy: Policy, facts: Facts) -> None:
+    """Raises the reason why an image may not become lossy, if there is one."""
+    if policy.action != "lossy":
+        raise ImageError("the policy asks for lossless")
+    scope.check_may_be_lossy(image.header)
+    scope.check_covered(image.header, facts, policy.model.scope)
+
+
+class _Job:
+    def __init__(
+        self, file: IO[bytes], policy: Policy, known: Circumstances, stack: ExitStack
+    ) -> None:
+        self._file, self._policy, self._known, self._stack = file, policy, known, stack
+        self._size = file.seek(0, os.SEEK_END)
+        self._record: Record = {"bytes_in": self._size, "policy": policy.id}
+
+    def run(self, target: IO[bytes]) -> Decision:
+        try:
+            with _contained():
+                result, why_not_lossy = self._recode(*self._read())
+        except NotDicomError as error:
+            return self._decision("skipped", error)
+        except ImageError as error:
+            self._file.seek(0)
+            shutil.copyfileobj(self._file, target)
+            self._record["bytes_out"] = self._size
+            return self._decision("unchanged", error)
+        result.file.write(target)
+        self._record |= result.record | {
+            "bytes_out": result.file.size,
+            "pixel_bytes": result.file.pixel_bytes,
+            "result_uid": result.file.uid,
+            "transfer_syntax": result.file.syntax,
+        }
+        if why_not_lossy:
+            return self._decision("lossless", why_not_lossy)
+        return Decision("lossy", ACCEPTED, **self._record)
+
+    def _recode(self, image: Image, facts: Facts) -> tuple[Recoded, ImageError | None]:
+        try:
+            with _contained():
+                return self._lossy(image, facts), None
+        except ImageError as error:
+            self._record |= error.record if isinstance(error, RefusedError) else {}
+            return self._lossless(image, error), error
+
+    def _decision(self, action: Action, why: ImageError) -> Decision:
+        attention = why.reason in _NEEDS_ATTENTION or self._known.at_most is not None
+        return Decision(action, why.reason, why.detail, needs_attention=attention, **self._record)
+
+    def _read(self) -> tuple[Image, Facts]:
+        source = self._stack.enter_context(open_source(self._file, self._known.scratch))
+        if text(source.meta, "MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
+            raise NotDicomError(DICOMDIR)
+        self._record["transfer_syntax"] = str(source.syntax)
+        header = source.header
+        if "DirectoryRecordSequence" in header:
+            raise NotDicomError(DICOMDIR)
+        with reading.parsing():
+            instance = text(header, "SOPInstanceUID") or None
+            self._record |= {
+                "study_uid": text(header, "StudyInstanceUID") or None,
+                "series_uid": text(header, "SeriesInstanceUID") or None,
+                "source_uid": instance,
+                "result_uid": instance,
+            }
+            facts = self._apply_rules(source)
+            if items(header, "DigitalSignaturesSequence"):
+                raise ImageError(SIGNED)
+        if self._known.at_most and self._known.at_most[0] == "unchanged":
+            raise ImageError(self._known.at_most[1])
+        if self._policy.action == "unchanged":
+            raise ImageError("the policy asks to leave it as it is")
+        if source.pixel_data and syntaxes.is_lossy_syntax(source.syntax):
+            raise ImageError(scope.ALREADY_LOSSY)
+        if source.pixel_data and _is_compressed_colour(source):
+            # Writers disagree on the colour space of such streams, and there is little to gain.
+            raise ImageError("it is colour and already compressed without loss")
+        image = Image(source)
+        if not instance or not facts.sop_class:
+            raise ImageError("it has no SOP Class or SOP Instance UID")
+        if image.lossy_codestream():
+            raise ImageError(scope.ALREADY_LOSSY)
+        return image, facts
+
+    def _apply_rules(self, source: Source) -> Facts:
+        policy, self._record["rule"], facts = applicable(source, self._policy, self._known)
+        if (age := facts.age_days) is not None:
+            waits = [rule.match.days_until_change(age) for rule in self._policy.rules]
+            if wait := min(filter(None, waits), default=None):
+                self._record["review_on"] = str(self._known.today + timedelta(min(wait, 36500)))
+        self._policy = policy
+        return facts
+
+    def _lossy(self, image: Image, facts: Facts) -> Recoded:
+        if self._known.at_most:
+            raise ImageError(self._known.at_most[1])
+        with reading.parsing():
+            check_in_scope(image, self._policy, facts)
+        if self._known.is_referenced(self._record["source_uid"]):
+            raise ImageError(REFERENCED)
+        self._record["model"] = self._policy.model.id
+        results, refusals = [], []
+        for name in self._policy.codec:
+            try:
+                results.append(recode_lossy(image, name, self._policy, self._fragments()))
+            except RefusedError as refusal:
+                refusals.append(refusal)
+        if not results:
+            raise refusals[0]
+        best = min(results, key=lambda result: result.file.size)
+        # The input may itself be a better lossless coding than the policy's.
+        if best.file.pixel_bytes > (1 - self._policy.guards.min_saving) * image.data.length:
+            raise RefusedError({"stopped_by": "min_saving", "probes": best.record["probes"]})
+        if best.file.size >= self._size:
+            raise ImageError(_NOT_SMALLER)
+        return best
+
+    def _lossless(self, image: Image, why: ImageError) -> Recoded:
+        name = self._policy.lossless_name
+        codec = registry.lossless_codec(name)
+        # Every frame is decoded even where nothing will change, so that damage is reported.
+        if all(codec.transfer_syntax(frame) == image.source.syntax for frame in image.frames()):
+            raise _kept(why, "it is already in the lossless codec")
+        result = recode_lossless(image, name, self._fragments())
+        if result.file.size >= self._size:
+            raise _kept(why, _NOT_SMALLER)
+        return result
+
+    def _fragments(self) -> Fragments:
+        return self._stack.enter_context(Fragments(self._known.scratch))
+
+
+def _is_compressed_colour(source: Source) -> bool:
+    jpeg_family = source.syntax.startswith(syntaxes.JPEG_FAMILY)
+    return jpeg_family and number(source.header, "SamplesPerPixel") == 3
+
+
+def _kept(not_lossy: ImageError, not_lossless: str) -> ImageError:
+    return ImageError(not_lossy.reason, "; ".join(filter(None, (not_lossy.detail, not_lossless))))
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """A failing codec or plugin costs one step down, never the object."""
+    try:
+        yield
+    except ImageError:
+        raise
+    except DaicError as error:
+        raise ImageError(FAULT, str(error)) from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise ImageError(FAULT, type(error).__name__) from error

@@ -1,0 +1,115 @@
+"""What may become lossy: only what a model covers, and never what is on the never-lossy list."""
+
+from datetime import date
+
+from pydicom import Dataset, uid
+
+from daic.dicom.layout import MONOCHROME
+from daic.dicom.reading import Source
+from daic.dicom.values import frame_macros, items, macros, number, numbers, text, texts
+from daic.errors import ImageError
+from daic.model.network import Scope
+from daic.pipeline.anatomy import body_part
+from daic.policy.matching import Facts
+
+CT_CLASSES = (
+    str(uid.CTImageStorage),
+    str(uid.EnhancedCTImageStorage),
+    str(uid.LegacyConvertedEnhancedCTImageStorage),
+)
+ALREADY_LOSSY = "it is already lossy"
+BURNT_IN = "text that may name the patient is burnt into it"
+NO_BODY_PART = "no body part is named; if you know it, pass --assume-body-part"
+
+_NEVER_BY_CLASS = {
+    "Mammography": "mammography is never made lossy",
+    "Breast": "mammography is never made lossy",
+    "Segmentation": "segmentations are never made lossy",
+    "Dose": "dose and parametric maps are never made lossy",
+    "Parametric Map": "dose and parametric maps are never made lossy",
+}
+_NEVER_BY_MODALITY = {"MG": "Mammography", "SEG": "Segmentation", "RTDOSE": "Dose"}
+#: A plane counts as axial up to this cosine (45°), which allows any gantry tilt.
+_AXIAL = 0.7
+
+
+def facts(source: Source, sender: str | None, assumed_part: str | None, today: date) -> Facts:
+    header = source.header
+    measures = frame_macros(header, "PixelMeasuresSequence", 1)[0]
+    sender = sender or text(source.meta, "SendingApplicationEntityTitle")
+    sender = sender or text(source.meta, "SourceApplicationEntityTitle")
+    try:
+        age = (today - date.fromisoformat(text(header, "StudyDate").replace(".", ""))).days
+    except ValueError:
+        age = None
+    return Facts(
+        modality=text(header, "Modality").lower() or None,
+        body_part=body_part(header) or assumed_part,
+        sop_class=text(header, "SOPClassUID") or None,
+        slice_thickness=number(measures, "SliceThickness"),
+        sender=sender.strip().lower() or None,
+        age_days=age,
+    )
+
+
+def has_burnt_in_text(header: Dataset) -> bool:
+    """As far as the header tells. Such pixels may name the patient, so they are never shown."""
+    return text(header, "BurnedInAnnotation").upper() == "YES"
+
+
+def check_may_be_lossy(header: Dataset) -> None:
+    """The list that no policy and no model can open."""
+    name = uid.UID(text(header, "SOPClassUID")).name
+    name += _NEVER_BY_MODALITY.get(text(header, "Modality").upper(), "")
+    for word, reason in _NEVER_BY_CLASS.items():
+        if word in name:
+            raise ImageError(reason)
+    photometric = text(header, "PhotometricInterpretation").upper()
+    if photometric == "PALETTE COLOR" or "RedPaletteColorLookupTableDescriptor" in header:
+        raise ImageError("palette colour is never made lossy")
+    if (
+        number(header, "LossyImageCompression") == 1
+        or text(header, "LossyImageCompressionMethod")
+        or max(numbers(header, "LossyImageCompressionRatio"), default=0) > 1
+    ):
+        raise ImageError(ALREADY_LOSSY)
+
+
+def check_covered(header: Dataset, known: Facts, scope: Scope) -> None:
+    frame_types = [texts(item, "FrameType") for item in macros(header, "CTImageFrameTypeSequence")]
+    types = [[word.upper() for word in each] for each in (texts(header, "ImageType"), *frame_types)]
+    if known.modality not in scope.modalities:
+        modality = (known.modality or "").upper()[:16]
+        raise ImageError("the model does not cover its modality", modality)
+    if scope.sop_classes and known.sop_class not in scope.sop_classes:
+        raise ImageError(
+            "the model does not cover its SOP class", uid.UID(known.sop_class or "").name
+        )
+    if "Secondary Capture" in uid.UID(known.sop_class or "").name and not scope.sop_classes:
+        raise ImageError("the model does not cover screen captures")
+    if any("LOCALIZER" in each for each in types):
+        raise ImageError("the model does not cover localisers")
+    if scope.original and any(each[:1] != ["ORIGINAL"] for each in types):
+        raise ImageError("the model does not cover derived images")
+    if text(header, "PhotometricInterpretation").upper() not in MONOCHROME:
+        raise ImageError("the model does not cover colour images")
+    if scope.axial and not is_axial(header):
+        raise ImageError("the model covers only axial images")
+    if items(header, "ModalityLUTSequence"):
+        raise ImageError("its values pass through a look-up table, which daic cannot judge")
+    if "ConcatenationUID" in header:
+        raise ImageError("it is one part of a concatenation, whose parts must stay alike")
+    if scope.body_parts and known.body_part is None:
+        raise ImageError(NO_BODY_PART)
+    if scope.body_parts and known.body_part not in scope.body_parts:
+        raise ImageError("the model does not cover its body part", f"{known.body_part}"[:16])
+
+
+def is_axial(header: Dataset) -> bool:
+    planes = [
+        numbers(plane, "ImageOrientationPatient")
+        for plane in macros(header, "PlaneOrientationSequence") or [header]
+    ]
+    if any(len(plane) != 6 for plane in planes):
+        return "AXIAL" in text(header, "ImageType").upper()
+    return all(abs(p[0] * p[4] - p[1] * p[3]) >= _AXIAL for p in planes)

@@ -1,0 +1,1 @@
+"""What any program needs: safe files, databases, child processes, settings and wording."""
