@@ -9,11 +9,11 @@ from pathlib import Path
 from daic.errors import UsageError
 from daic.pipeline.decision import Decision
 from daic.runtime.database import Schema, connect
+from daic.runtime.formats import Format
 
 _SCHEMA = Schema(
-    "journal",
+    Format("journal"),
     b"DJRN",
-    1,
     """
     CREATE TABLE files (target BLOB PRIMARY KEY, source BLOB NOT NULL, stamp TEXT, decision TEXT);
     CREATE TABLE referenced (uid TEXT PRIMARY KEY) WITHOUT ROWID

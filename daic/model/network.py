@@ -11,9 +11,10 @@ from typing import Any, Literal, Self
 from pydantic import Field, PositiveFloat, PrivateAttr, ValidationError, model_validator
 
 from daic.errors import ModelError
+from daic.runtime.formats import DocumentFormat, upgraded
 from daic.runtime.settings import Number, Settings, Word, Words, explain, read_text
 
-FORMAT_VERSION = 1
+FORMAT = DocumentFormat("model")
 BUNDLED = "bundled"
 BUNDLED_FILE = Path(__file__).with_name("head-ct.json")
 
@@ -213,11 +214,7 @@ def _read(path: Path, source: str) -> Model:
         document = None
     if not isinstance(document, dict) or document.get("format") != "daic-model":
         raise ModelError(f"{path} is not a daic model; make one with `daic train`")
-    if document.get("version") != FORMAT_VERSION:
-        raise ModelError(
-            f"{path} has model format {document.get('version')!r}, and this daic reads format "
-            f"{FORMAT_VERSION}; upgrade daic"
-        )
+    document = upgraded(document, FORMAT, path, ModelError)
     try:
         model = Model.model_validate(document)
     except ValidationError as error:

@@ -18,9 +18,10 @@ from daic import registry
 from daic.errors import PluginError, PolicyError, suggest
 from daic.model.network import Model, Window
 from daic.policy.matching import Facts, Match, canonical_body_part
+from daic.runtime.formats import DocumentFormat
 from daic.runtime.settings import AnyCase, Number, OneOrMany, Settings, Word, explain, read_toml
 
-FORMAT_VERSION = 1
+FORMAT = DocumentFormat("policy")
 PRESETS = Path(__file__).with_name("presets")
 _AUTO = ("jpeg2000", "jpeg")
 
@@ -187,9 +188,7 @@ class Policy(Settings):
         path = presets.get(source.lower(), Path(source)) if isinstance(source, str) else source
         if not path.suffix and not path.is_file():
             raise PolicyError(f"'{source}' is no file and no preset: {suggest(path.name, presets)}")
-        settings = {"name": path.stem} | read_toml(path)
-        if isinstance(version := settings.get("version"), int) and version > FORMAT_VERSION:
-            raise PolicyError(f"{path} has policy format {version}, newer than this daic; upgrade")
+        settings = {"name": path.stem} | read_toml(path, FORMAT)
         rules = settings.get("rules")
         for table in (settings, *(rules if isinstance(rules, list) else ())):
             model = table.get("model") if isinstance(table, dict) else None

@@ -8,6 +8,7 @@ from typing import Annotated, Any, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from daic.errors import DaicError, PolicyError, suggest
+from daic.runtime.formats import DocumentFormat, upgraded
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -65,7 +66,7 @@ def read_text(path: Path, error: type[DaicError], *, fallback: str | None = None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, form: DocumentFormat) -> dict[str, Any]:
     try:
         settings = tomllib.loads(read_text(path, PolicyError))
     except tomllib.TOMLDecodeError as cause:
@@ -75,7 +76,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from cause
     if not settings:  # A failed copy must not turn a site's choices into the defaults.
         raise PolicyError(f"{path} holds no settings; if you want the defaults, write version = 1")
-    return settings
+    return upgraded(settings, form, path, PolicyError)
 
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> str:

@@ -9,8 +9,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, ValidationInfo
 
 from daic.errors import PolicyError
+from daic.runtime.formats import DocumentFormat
 from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
 
+FORMAT = DocumentFormat("node settings")
 MB = 1_000_000
 _DESTINATION = re.compile(r"(.+)@(?:\[([\w:.%]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]+)")
 
@@ -126,7 +128,7 @@ class Config(Settings):
     @classmethod
     def load(cls, file: Path | None, **flags: Any) -> "Config":
         """Flags that are not None override the file. Its paths are relative to its folder."""
-        settings = read_toml(file) if file else {}
+        settings = read_toml(file, FORMAT) if file else {}
         if file and isinstance(policy := settings.get("policy"), str) and Path(policy).suffix:
             settings["policy"] = str(file.parent / policy)
         for key, value in flags.items():

@@ -9,6 +9,7 @@ from daic.errors import PolicyError
 from daic.model.network import Window
 from daic.policy.matching import Modality, canonical_body_part
 from daic.policy.schema import Codecs
+from daic.runtime.formats import DocumentFormat
 from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
 
 #: The thesis's Table 4.2. The best score is 1.
@@ -20,6 +21,8 @@ SCALE = {
     5: "Certainly compromises diagnosis",
 }
 BEST_SCORE = 1
+
+FORMAT = DocumentFormat("study design")
 
 
 class RatedWindow(Window):
@@ -93,7 +96,7 @@ class Design(Settings):
     def load(cls, file: Path | None, **flags: Any) -> "Design":
         given = {key: value for key, value in flags.items() if value}
         try:
-            return cls.model_validate((read_toml(file) if file else {}) | given)
+            return cls.model_validate((read_toml(file, FORMAT) if file else {}) | given)
         except ValidationError as error:
             raise PolicyError(f"{file or 'options'}: {explain(error, cls)}") from None
 

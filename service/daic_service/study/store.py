@@ -7,6 +7,7 @@ from pathlib import Path
 
 from daic.errors import UsageError
 from daic.runtime.database import Schema, connect
+from daic.runtime.formats import Format
 from daic_service.study.design import Design
 
 _TABLES = """
@@ -32,7 +33,7 @@ CREATE TABLE answers (
     score INTEGER CHECK (score BETWEEN 1 AND 5), answered_at REAL NOT NULL,
     PRIMARY KEY (reader, position, criterion)
 )"""
-SCHEMA = Schema("study", b"DSTY", 1, _TABLES)
+SCHEMA = Schema(Format("study"), b"DSTY", _TABLES)
 DATABASE = "study.sqlite"
 
 
