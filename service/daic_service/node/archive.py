@@ -27,6 +27,11 @@ class Archive:
         #: Half-written files. Nothing here has been promised to anyone.
         self.scratch = self._state / "partial"
 
+    def file(self, path: str | None) -> Path:
+        """By its path in the ledger, which every object has once it is archived."""
+        assert path
+        return self.root / path
+
     def original(self, digest: str) -> Path:
         return self._state / "originals" / digest[:2] / digest
 

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,7 +95,7 @@ def status(
     with closing(Ledger(folders.ledger)) as ledger:
         found = read_status(folders, ledger)
     if json:
-        terminal.show_json(vars(found))
+        terminal.show_json(asdict(found))
     else:
         _show(found)
 
@@ -121,27 +122,24 @@ def restore(
     from daic_service.node.ledger import Ledger
     from daic_service.node.originals import GoneError, Originals
 
-    tests = {"study_uid = ?": study, "series_uid = ?": series}
-    tests["id IN (SELECT id FROM objects WHERE source_uid = ? OR result_uid = ?)"] = instance
-    given = {test: uid.strip() for test, uid in tests.items() if uid}
-    if not given:
+    study, series, instance = ((uid or "").strip() for uid in (study, series, instance))
+    if not (study or series or instance):
         raise UsageError("say what to restore with --study, --series or --instance")
     folders, gone = _existing(archive, config), 0
     if output and real(output).is_relative_to(real(folders.root)):
         raise UsageError("-o must be outside the archive; leave it out to restore into the archive")
     with closing(Ledger(folders.ledger)) as ledger:
-        values = [uid for test, uid in given.items() for _ in range(test.count("?"))]
-        rows = ledger.run(f"SELECT * FROM objects WHERE {' AND '.join(given)}", *values)
+        rows = ledger.objects.matching(study, series, instance)
         if not rows:
             raise UsageError("the ledger has no object with that UID; check it, and its level")
         originals = Originals(folders, ledger)
-        lossy = [row for row in rows if row["action"] == "lossy" and row["state"] != "waiting"]
+        lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
         for row in lossy:
             try:
                 path = originals.export(row, output) if output else originals.restore(row)
                 terminal.show(str(path))
             except GoneError as error:
-                terminal.say(f"{row['source_uid']}: {error}")
+                terminal.say(f"{row.source_uid}: {error}")
                 gone += 1
     terminal.say(
         f"{counted(len(lossy) - gone, 'original')} restored, {gone:,} gone, "
@@ -178,11 +176,9 @@ def _show(found: "Status") -> None:
         rows.append(("Forwarding", f"{found.queued:,} queued for {where}, {found.stuck:,} stuck"))
     terminal.table(rows, "<")
     sections: dict[str, list[tuple[str, ...]]] = {
-        "Decisions": [(f"{r['objects']:,}", r["action"], r["reason"]) for r in found.reasons],
-        "Stuck": [
-            (f"{r['objects']:,}", f"tried {r['attempts']}×", r["error"]) for r in found.errors
-        ],
-        f"Flagged: {found.flagged:,}": [(r["source_uid"], r["flag"]) for r in found.flags],
+        "Decisions": [(f"{r.objects:,}", r.action, r.reason) for r in found.reasons],
+        "Stuck": [(f"{r.objects:,}", f"tried {r.attempts}×", r.error) for r in found.errors],
+        f"Flagged: {found.flagged:,}": [(r.source_uid, r.flag) for r in found.flags],
     }
     for title, lines in sections.items():
         if lines:

@@ -20,7 +20,8 @@ from daic_service.filing import is_intact
 from daic_service.node.archive import Archive
 from daic_service.node.config import Config, Destination
 from daic_service.node.inspection import Envelope, expanded
-from daic_service.node.ledger import Ledger, Row
+from daic_service.node.ledger import Ledger
+from daic_service.node.ledger.records import Delivery
 from daic_service.node.transport import application_entity, keep_responses, tune
 
 _log = logging.getLogger("daic.node")
@@ -37,7 +38,7 @@ class _UndeliveredError(DaicError):
 
 @dataclass(frozen=True)
 class _Parcel:
-    row: Row
+    row: Delivery
     file: Path
     envelope: Envelope
 
@@ -62,17 +63,12 @@ class Forwarder:
         self._entity.connection_timeout = _CONNECT_SECONDS
         self._entity.network_timeout = None  # Decoding a large object leaves the line quiet.
         self._outages, self._resume_at = 0, 0.0
-        ledger.run("UPDATE deliveries SET next_try = 0 WHERE delivered_at IS NULL")
+        ledger.deliveries.retry_all()
 
     def step(self) -> bool:
         if time.monotonic() < self._resume_at:
             return False
-        rows = self._ledger.run(
-            "SELECT * FROM deliveries WHERE delivered_at IS NULL AND next_try <= ? "
-            "ORDER BY next_try, id LIMIT ?",
-            time.time(),
-            _AT_ONCE,
-        )
+        rows = self._ledger.deliveries.due(_AT_ONCE)
         if parcels := self._one_association(rows):
             try:
                 self._deliver(parcels)
@@ -83,11 +79,11 @@ class Forwarder:
                 self._failed([parcel.row for parcel in parcels], str(error))
         return bool(rows)
 
-    def _one_association(self, rows: list[Row]) -> list[_Parcel]:
+    def _one_association(self, rows: list[Delivery]) -> list[_Parcel]:
         parcels: list[_Parcel] = []
         offers: set[tuple[str, str]] = set()
         for row in rows:
-            file = self._archive.root / row["path"]
+            file = self._archive.root / row.path
             try:
                 parcel = _Parcel(row, file, Envelope.of(file))
                 build_context(*parcel.offers[0])
@@ -116,13 +112,7 @@ class Forwarder:
                 except DaicError as error:
                     self._failed([parcel.row], str(error))
                 else:
-                    self._ledger.run(
-                        "UPDATE deliveries SET delivered_at = ?, destination = ?, error = NULL "
-                        "WHERE id = ?",
-                        time.time(),
-                        str(self._to),
-                        parcel.row["id"],
-                    )
+                    self._ledger.deliveries.succeed(parcel.row, str(self._to))
         finally:
             association.release()
 
@@ -153,7 +143,7 @@ class Forwarder:
     def _send(self, association: Association, parcel: _Parcel, syntax: str | None) -> None:
         if syntax is None:
             raise _UndeliveredError(f"{self._to} takes its SOP class in no syntax on offer")
-        if not is_intact(parcel.file, parcel.row["sha256"]):
+        if not is_intact(parcel.file, parcel.row.sha256):
             raise _UndeliveredError("its file in the archive has changed; send the object again")
         with self._as(parcel, syntax) as file:
             travel = file.stat().st_size / _SLOWEST_BYTES_A_SECOND
@@ -190,15 +180,9 @@ class Forwarder:
     def _backoff(self, attempts: int) -> float:
         return min(2.0 ** min(attempts, 20), self._config.longest_retry_seconds)
 
-    def _failed(self, rows: list[Row], why: str) -> None:
-        if any(row["error"] != why for row in rows):
+    def _failed(self, rows: list[Delivery], why: str) -> None:
+        if any(row.error != why for row in rows):
             _log.warning("Cannot forward %d for now: %s", len(rows), why)
         with self._ledger.transaction():
             for row in rows:
-                self._ledger.run(
-                    "UPDATE deliveries SET attempts = attempts + 1, next_try = ?, error = ? "
-                    "WHERE id = ?",
-                    time.time() + self._backoff(row["attempts"]),
-                    why,
-                    row["id"],
-                )
+                self._ledger.deliveries.fail(row, why, self._backoff(row.attempts))

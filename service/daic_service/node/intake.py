@@ -11,7 +11,8 @@ from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.filing import is_intact
 from daic_service.node.archive import Archive
 from daic_service.node.inspection import Identity, identify, identify_unread
-from daic_service.node.ledger import Ledger, Row
+from daic_service.node.ledger import Ledger
+from daic_service.node.ledger.records import Content, Stored
 
 _log = logging.getLogger("daic.node")
 _AT_ONCE = 32
@@ -36,7 +37,7 @@ class Intake:
         """A crash may have come between moving a file and recording it. Such a file comes again."""
         for path in self._archive.spool.iterdir():
             row = self._known(path.name)
-            if row is None or row["state"] != "waiting":
+            if row is None or row.state != "waiting":
                 publish(path, self._archive.incoming / path.name)
 
     def _identify(self, paths: list[Path]) -> list[Identity]:
@@ -58,52 +59,33 @@ class Intake:
                         self._enter(path, identity)
             for path, identity in arrivals.items():
                 row, spooled = self._known(identity.sha256), self._archive.spool / identity.sha256
-                if row and row["state"] == "waiting" and not spooled.exists():
+                if row and row.state == "waiting" and not spooled.exists():
                     path.replace(spooled)
                 else:
                     path.unlink()
         sync(self._archive.spool)
 
-    def _known(self, sha256: str) -> Row | None:
-        return self._ledger.one("SELECT * FROM objects WHERE source_sha256 = ?", sha256)
+    def _known(self, sha256: str) -> Stored | None:
+        return self._ledger.objects.with_checksum(sha256)
 
     def _enter(self, path: Path, identity: Identity) -> None:
         status = path.stat()
-        self._ledger.insert(
-            "objects",
-            state="waiting",
-            source_sha256=identity.sha256,
-            received_at=min(status.st_mtime, time.time()),
-            sender=identity.sender,
-            bytes_in=status.st_size,
-            study_uid=identity.study,
-            series_uid=identity.series,
-            source_uid=identity.instance,
-        )
-        for uid in identity.references:
-            self._ledger.run("INSERT OR IGNORE INTO referenced VALUES (?)", uid)
-            self._ledger.run(
-                "UPDATE objects SET wanted = 1 "
-                "WHERE source_uid = ? AND state = 'archived' AND action = 'lossy'",
-                uid,
-            )
+        content, at = Content(identity.sha256, status.st_size), min(status.st_mtime, time.time())
+        uids = identity.study, identity.series, identity.instance
+        self._ledger.objects.enter(content, at, identity.sender, *uids)
+        self._ledger.objects.protect(identity.references)
 
-    def _sent_again(self, row: Row, path: Path) -> None:
+    def _sent_again(self, row: Stored, path: Path) -> None:
         """It changes nothing, unless the archive has lost something that this copy can replace."""
-        root, retained = self._archive.root, self._archive.original(row["source_sha256"])
-        if row["state"] == "archived" and not is_intact(root / row["path"], row["result_sha256"]):
-            _log.warning("%s was missing or damaged, and is made again", row["path"])
-            self._ledger.update(row, state="waiting", flag=None, wanted=0)
-        elif row["state"] != "waiting" and row["action"] == "lossy":
-            exact = root / row["restored_path"] if row["state"] == "restored" else retained
-            if not is_intact(exact, row["original_sha256"]):
+        retained = self._archive.original(row.source_sha256)
+        if row.state == "archived" and not is_intact(
+            self._archive.file(row.path), row.result_sha256
+        ):
+            _log.warning("%s was missing or damaged, and is made again", row.path)
+            self._ledger.objects.wait_again(row)
+        elif row.state != "waiting" and row.action == "lossy":
+            exact = self._archive.file(row.restored_path) if row.state == "restored" else retained
+            if not is_intact(exact, row.original_sha256):
                 publish(copy_into(self._archive.scratch, path), retained)
-                self._ledger.update(
-                    row,
-                    original="kept",
-                    original_sha256=checksum(retained),
-                    original_bytes=retained.stat().st_size,
-                    kept_at=time.time(),
-                    wanted=row["state"] == "restored"
-                    or self._ledger.is_referenced(row["source_uid"]),
-                )
+                original = Content(checksum(retained), retained.stat().st_size)
+                self._ledger.objects.regain_original(row, original)

@@ -37,7 +37,7 @@ class _Metrics:
             yield GaugeMetricFamily(f"daic_{name}", meaning, getattr(self.status, field))
         counts = Counter({"lossy": 0, "lossless": 0, "unchanged": 0})
         for row in self.status.reasons:
-            counts[row["action"]] += row["objects"]
+            counts[row.action] += row.objects
         objects = GaugeMetricFamily("daic_archived_objects", "By action", labels=["action"])
         for action, count in counts.items():
             objects.add_metric([action], count)

@@ -1,6 +1,5 @@
 """Compresses the objects of studies that have settled, and puts the results in the archive."""
 
-import json
 import logging
 import threading
 import time
@@ -20,7 +19,8 @@ from daic_service.filing import place
 from daic_service.node.archive import Archive
 from daic_service.node.config import Config
 from daic_service.node.inspection import same_content
-from daic_service.node.ledger import Ledger, Row
+from daic_service.node.ledger import Ledger
+from daic_service.node.ledger.records import Content, Stored
 
 CONFLICT = "an object with the same UID and other content came earlier; both are kept"
 SHADOW = "shadow mode: it would have been lossy"
@@ -28,18 +28,6 @@ SHADOW = "shadow mode: it would have been lossy"
 _log = logging.getLogger("daic.node")
 _RETRY_SECONDS = 5
 _AT_ONCE = 200
-_RECORDED = ("action", "reason", "policy", "model", "verdict", "bytes_out")
-_SETTLED = """
-SELECT * FROM objects AS o INDEXED BY waiting WHERE state = 'waiting' AND next_try <= ?
-AND study_uid IN (
-    SELECT study_uid FROM objects WHERE state = 'waiting'
-    GROUP BY study_uid HAVING max(received_at) <= ?
-)
-AND NOT EXISTS (
-    SELECT 1 FROM objects INDEXED BY by_source
-    WHERE source_uid = o.source_uid AND id < o.id AND state = 'waiting'
-)
-ORDER BY id LIMIT ?"""
 
 
 @dataclass(frozen=True)
@@ -70,7 +58,7 @@ class Processor:
         quiet_since = self._complete_until() - self._config.settle
         if quiet_since < self._started:
             return False
-        rows = self._ledger.run(_SETTLED, time.time(), quiet_since, _AT_ONCE)
+        rows = self._ledger.objects.settled(quiet_since, _AT_ONCE)
         for row, future in list(self._engine.map(self._process, rows)):
             try:
                 future.result()
@@ -78,19 +66,19 @@ class Processor:
                 raise
             except OSError as error:
                 flag = f"it is safe in the spool, but cannot be archived yet: {error.strerror}"
-                if flag != row["flag"]:
-                    _log.error("%s: %s", row["source_uid"], flag)
-                self._ledger.update(row, flag=flag, next_try=time.time() + _RETRY_SECONDS)
+                if flag != row.flag:
+                    _log.error("%s: %s", row.source_uid, flag)
+                self._ledger.objects.postpone(row, flag, _RETRY_SECONDS)
         return bool(rows)
 
-    def _process(self, row: Row, workers: Workers) -> None:
-        source = self._archive.spool / row["source_sha256"]
-        referenced = self._ledger.is_referenced(row["source_uid"])
-        job = replace(self._job, source=source, sender=row["sender"], referenced=referenced)
-        if twins := self._twins(row):
-            if not row["path"] and self._is_resend(source, twins, workers):
+    def _process(self, row: Stored, workers: Workers) -> None:
+        source = self._archive.spool / row.source_sha256
+        referenced = self._ledger.objects.is_referenced(row.source_uid)
+        job = replace(self._job, source=source, sender=row.sender, referenced=referenced)
+        if twins := self._ledger.objects.earlier_twins(row):
+            if not row.path and self._is_resend(source, twins, workers):
                 with self._ledger.lock:
-                    self._ledger.run("DELETE FROM objects WHERE id = ?", row["id"])
+                    self._ledger.objects.forget(row)
                     source.unlink()
                 return
             job = replace(job, at_most=("lossless", CONFLICT))
@@ -101,21 +89,13 @@ class Processor:
             with self._naming:
                 self._store(row, result, exact, conflict=bool(twins))
         with self._ledger.lock:  # Unless a resend has just made it wait again.
-            if self._ledger.fresh(row)["state"] != "waiting":
+            if self._ledger.objects.fresh(row).state != "waiting":
                 source.unlink()
 
-    def _twins(self, row: Row) -> list[Row]:
-        return self._ledger.run(
-            "SELECT * FROM objects WHERE (source_uid = ?1 OR result_uid = ?1) AND ?1 != '' "
-            "AND id < ?2 AND state != 'waiting'",
-            row["source_uid"],
-            row["id"],
-        )
-
-    def _is_resend(self, source: Path, twins: list[Row], workers: Workers) -> bool:
+    def _is_resend(self, source: Path, twins: list[Stored], workers: Workers) -> bool:
         """The same values in another transfer syntax, or a result that has come back."""
-        copies = [self._archive.original(twin["source_sha256"]) for twin in twins]
-        names = (twin[key] for twin in twins for key in ("path", "restored_path"))
+        copies = [self._archive.original(twin.source_sha256) for twin in twins]
+        names = (name for twin in twins for name in (twin.path, twin.restored_path))
         copies += [self._archive.root / name for name in names if name]
         arguments = (source, [each for each in copies if each.is_file()], self._archive.scratch)
         with suppress(WorkerLostError):
@@ -132,9 +112,11 @@ class Processor:
         files.callback(file.unlink, missing_ok=True)
         return _Result(decision, file, checksum(file))
 
-    def _store(self, row: Row, result: _Result, exact: _Result | None, *, conflict: bool) -> None:
+    def _store(
+        self, row: Stored, result: _Result, exact: _Result | None, *, conflict: bool
+    ) -> None:
         shadow_bytes = None
-        if exact and self._ledger.is_referenced(row["source_uid"]):
+        if exact and self._ledger.objects.is_referenced(row.source_uid):
             result, exact = exact, None
         elif exact and self._config.shadow:
             lossy, shadow_bytes = result.decision, result.decision.bytes_out
@@ -143,13 +125,13 @@ class Processor:
             result, exact = replace(exact, decision=noted), None
 
         decision, root = result.decision, self._archive.root
-        uid = decision.result_uid or row["source_uid"]
-        if row["path"]:  # Left by a try that did not finish.
-            (root / row["path"]).unlink(missing_ok=True)
-        path = place(root, row["study_uid"], row["series_uid"], uid, result.sha256)
+        uid = decision.result_uid or row.source_uid
+        if row.path:  # Left by a try that did not finish.
+            (root / row.path).unlink(missing_ok=True)
+        path = place(root, row.study_uid, row.series_uid, uid, result.sha256)
         if not (root / path).exists():
-            self._ledger.update(row, path=str(path))
-        retained = self._archive.original(row["source_sha256"])
+            self._ledger.objects.claim(row, path)
+        retained = self._archive.original(row.source_sha256)
         if exact:
             publish(exact.file, retained)
         else:
@@ -158,23 +140,15 @@ class Processor:
 
         flag = CONFLICT if conflict else decision.explanation if decision.needs_attention else None
         with self._ledger.transaction():
-            self._ledger.update(
+            self._ledger.objects.archive(
                 row,
-                state="archived",
-                flag=flag,
-                path=str(path),
-                result_uid=uid,
-                result_sha256=result.sha256,
-                archived_at=time.time(),
-                decision=json.dumps(replace(decision, probes=()).to_dict()),
+                decision,
+                path,
+                result.sha256,
+                original=Content(exact.sha256, exact.decision.bytes_out) if exact else None,
                 shadow_bytes=shadow_bytes,
-                original=exact and "kept",
-                original_sha256=exact and exact.sha256,
-                original_bytes=exact and exact.decision.bytes_out,
-                kept_at=exact and time.time(),
-                wanted=bool(exact) and self._ledger.is_referenced(row["source_uid"]),
-                **{key: getattr(decision, key) for key in _RECORDED},
+                flag=flag,
             )
-            self._ledger.queue(row, path, result.sha256)
+            self._ledger.deliveries.queue(row, path, result.sha256)
         level = logging.WARNING if flag else logging.INFO
-        _log.log(level, "%s: %s: %s", row["source_uid"], decision.action, decision.explanation)
+        _log.log(level, "%s: %s: %s", row.source_uid, decision.action, decision.explanation)

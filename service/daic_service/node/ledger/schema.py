@@ -1,16 +1,7 @@
-"""The node's record of every object. docs/node.md describes the format."""
+"""The ledger's tables. docs/node.md describes the format."""
 
-import sqlite3
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
-
-from daic.runtime.database import Schema, connect
-
-Row = sqlite3.Row
+from daic.runtime.database import Schema
+from daic.runtime.formats import Format
 
 
 def _count(row: str, sign: str) -> str:
@@ -79,64 +70,4 @@ BEGIN {_count("OLD", "-")} {_count("NEW", "+")} END;
 -- How the node was last started, for commands that run beside it.
 CREATE TABLE node (key TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID
 """
-SCHEMA = Schema("ledger", b"DLGR", 1, _TABLES)
-
-
-class Ledger:
-    """One connection that threads share. Each change is on disk when its call returns."""
-
-    def __init__(self, path: Path) -> None:
-        self._db = connect(path, SCHEMA, "journal_mode = WAL", "synchronous = FULL")
-        self._db.isolation_level, self._db.row_factory = None, Row
-        #: Held, it makes a change to the ledger and to files look like one to other threads.
-        self.lock = threading.RLock()
-
-    def close(self) -> None:
-        with self.lock:
-            self._db.close()
-
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """It also shuts out other processes, such as `daic restore`."""
-        with self.lock, self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            yield
-
-    def run(self, sql: str, *values: Any) -> list[Row]:
-        with self.lock:
-            return self._db.execute(sql, values).fetchall()
-
-    def one(self, sql: str, *values: Any) -> Row | None:
-        return next(iter(self.run(sql, *values)), None)
-
-    def insert(self, table: str, **values: Any) -> None:
-        marks = ", ".join("?" * len(values))
-        self.run(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", *values.values())
-
-    def update(self, row: Row, **values: Any) -> None:
-        columns = ", ".join(f"{column} = ?" for column in values)
-        self.run(f"UPDATE objects SET {columns} WHERE id = ?", *values.values(), row["id"])
-
-    def fresh(self, row: Row) -> Row:
-        return self.run("SELECT * FROM objects WHERE id = ?", row["id"])[0]
-
-    def is_referenced(self, uid: str) -> bool:
-        return bool(self.run("SELECT 1 FROM referenced WHERE uid = ?", uid))
-
-    def queue(self, row: Row, path: Path, sha256: str) -> None:
-        """Takes the place of anything of this object's that has not been delivered."""
-        with self.lock:
-            undelivered = "DELETE FROM deliveries WHERE object = ? AND delivered_at IS NULL"
-            replaced = self._db.execute(undelivered, (row["id"],)).rowcount
-        if replaced or self.setting("forward"):
-            self.insert(
-                "deliveries", object=row["id"], path=str(path), sha256=sha256, queued_at=time.time()
-            )
-
-    def setting(self, key: str) -> str | None:
-        row = self.one("SELECT value FROM node WHERE key = ?", key)
-        return row["value"] if row else None
-
-    def record_settings(self, **settings: str | None) -> None:
-        for pair in settings.items():
-            self.run("INSERT OR REPLACE INTO node VALUES (?, ?)", *pair)
+SCHEMA = Schema(Format("ledger"), b"DLGR", _TABLES)

@@ -1,0 +1,36 @@
+"""The node's record of every object. All of the node's SQL is in this package."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from daic_service.node.ledger.connection import Connection
+from daic_service.node.ledger.deliveries import Deliveries
+from daic_service.node.ledger.figures import Figures
+from daic_service.node.ledger.objects import Objects
+
+
+class Ledger:
+    """Threads share one. Each change is on disk when its call, or its transaction, returns."""
+
+    def __init__(self, path: Path) -> None:
+        self._db = Connection(path)
+        #: Held, it makes a change to the ledger and to files look like one to other threads.
+        self.lock = self._db.lock
+        self.objects = Objects(self._db)
+        self.deliveries = Deliveries(self._db)
+        self.figures = Figures(self._db)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def transaction(self) -> AbstractContextManager[None]:
+        """It also shuts out other processes, such as `daic restore`."""
+        return self._db.transaction()
+
+    def setting(self, key: str) -> str | None:
+        """How the node was last started."""
+        return self._db.setting(key)
+
+    def record_settings(self, **settings: str | None) -> None:
+        for pair in settings.items():
+            self._db.run("INSERT OR REPLACE INTO node VALUES (?, ?)", *pair)
