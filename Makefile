@@ -8,13 +8,29 @@ export DAIC_DATA
 CREDIT := Rated in the reader study of Luana Gonçalves, Ronaldo Zampolo and colleagues, \
 Federal University of Pará, 2019 (github.com/luaffjk/AQV-RB).
 
-.PHONY: demo test lint bench model clean
+# The newest Python on this machine, if it is 3.12 or later: only those get the newest imagecodecs.
+NEWER_PYTHON ?= $(shell for each in python3.14 python3.13 python3.12 \
+	$$(ls -dr "$$(pyenv root 2>/dev/null)"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
+	"$$each" -c '' 2>/dev/null && echo "$$each" && break; done)
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+
+.PHONY: demo test test-slow test-all test-codecs lint bench model clean
 
 demo: $(VENV)/.run
 	@$(BIN)/daic demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: test test-slow
+
+test-codecs:
+	@if [ -z "$(NEWER_PYTHON)" ]; then echo "No Python 3.12 or later here; set NEWER_PYTHON."; \
+	else $(MAKE) test PYTHON="$(NEWER_PYTHON)" VENV=$(VENV)-newer \
+		ARGS="tests/plugins/test_codecs.py -m 'slow or not slow'"; fi
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -30,7 +46,7 @@ model: $(VENV)/.run
 		--credit "$(CREDIT)" -o daic/model/head-ct.json
 
 clean:
-	rm -rf $(VENV) dist .*_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-newer dist .*_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

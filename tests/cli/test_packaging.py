@@ -1,6 +1,8 @@
 import os
+import pkgutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 from tests.support.tools import ROOT, daic
@@ -24,3 +26,11 @@ def test_help_imports_nothing_heavy():
     imported = daic("--help", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split()
     assert "typer" in imported
     assert not {"numpy", "pydicom", "pydantic", "pynetdicom", "fastapi"} & set(imported)
+
+
+def test_the_layers_contract_leaves_no_module_out():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    (contract,) = project["tool"]["importlinter"]["contracts"]
+    listed = {name.strip() for layer in contract["layers"] for name in layer.split("|")}
+    assert {each.name for each in pkgutil.iter_modules([ROOT / "daic"], "daic.")} <= listed
+    assert "ignore_imports" not in contract
