@@ -81,6 +81,7 @@ def check_whole_archive(folder, out):
     return [record["action"] for record in found]
 
 
+@pytest.mark.slow
 def test_every_file_that_pydicom_bundles(tmp_path, out):
     shutil.copytree(BUNDLED, tmp_path / "in", ignore=shutil.ignore_patterns("__pycache__"))
     actions = check_whole_archive(tmp_path / "in", out)
@@ -196,6 +197,7 @@ def test_it_never_overwrites_what_is_not_its_own_result_for_that_object(source, 
     assert tree(out) == before
 
 
+@pytest.mark.slow
 def test_dangerous_runs_are_refused_before_anything_is_written(source, out, tmp_path):
     series(tmp_path / "other", 1)
     save(ct(), tmp_path / "third" / "00.dcm" / "x")
@@ -220,6 +222,7 @@ def test_dangerous_runs_are_refused_before_anything_is_written(source, out, tmp_
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_stopped_run_leaves_whole_files_and_a_rerun_finishes(stop, many, out):
     source, expected = many
     command = [*DAIC, "compress", source, "-o", out, "--jobs", 1, "--json"]
@@ -240,6 +243,7 @@ def test_a_stopped_run_leaves_whole_files_and_a_rerun_finishes(stop, many, out):
     assert [path.name for path in (out / ".daic").iterdir()] == ["journal.sqlite"]
 
 
+@pytest.mark.slow
 def test_a_second_run_on_one_output_is_refused(many, out):
     with background([*DAIC, "compress", many[0], "-o", out]) as first:
         wait_for(lambda: list(out.glob("*.dcm")))
@@ -247,6 +251,7 @@ def test_a_second_run_on_one_output_is_refused(many, out):
         assert "another run" in daic("compress", many[0], "-o", out, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(many, tmp_path):
     (source, expected), out = many, tmp_path / "disk" / "out"
     with small_disk(tmp_path / "disk", "400k") as resize:
@@ -279,6 +284,7 @@ class Exact(Jpeg2000Lossless):
 """
 
 
+@pytest.mark.slow
 def test_a_codec_that_crashes_or_hangs_costs_one_step(many, source, out, tmp_path):
     env = plugin(tmp_path / "site", TREACHEROUS, codecs="bad = extra:Lossy\nexact = extra:Exact")
     for rows in (101, 102, 103, 104):
@@ -296,6 +302,7 @@ def test_a_codec_that_crashes_or_hangs_costs_one_step(many, source, out, tmp_pat
         assert_faithful((source / name).read_bytes(), (out / name).read_bytes(), record["action"])
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_files(many, out, tmp_path):
     (source, expected), port = many, free_port()
     address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
@@ -316,6 +323,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_files(many, out, tmp_path)
 
 
 @pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_text_as_text(flags, source, out, tmp_path):
     save(ct(SeriesInstanceUID="<script>alert(1)</script>"), source / "<img src=x>" / "a.dcm")
     daic("compress", source, "-o", out, "--report", tmp_path / "report.html", *flags)

@@ -5,9 +5,12 @@ import sys
 import tomllib
 import zipfile
 
+import pytest
+
 from tests.support.tools import ROOT, daic
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_demo_where_it_cannot_write_beside_itself(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

@@ -185,6 +185,7 @@ def test_what_is_lossy_is_never_lossy_again(told_by):
     assert_faithful(source, output, "lossless" if told_by == "flag" else "unchanged")
 
 
+@pytest.mark.slow
 def test_a_large_object_is_held_a_frame_at_a_time(tmp_path):
     frame, path = head(0, (1000, 1000), noise=40), tmp_path / "large.dcm"
     header = to_bytes(image(frame[:2, :2], Rows=1000, Columns=1000, NumberOfFrames=250))[:-12]

@@ -96,6 +96,7 @@ def test_tissue_aware_coding_and_the_cautious_preset_on_real_scans(data, scanner
     assert (cautious_kept >= 0.97).all() and cautious["ratio"] > 8
 
 
+@pytest.mark.slow
 def test_maximum_effort_is_seeded_and_never_worse():
     values, policy = real_slice()[128:384, 64:320], daic.Policy(effort="max")
     normal, first, second = daic.optimise(values), *(daic.optimise(values, policy) for _ in "12")
@@ -105,6 +106,7 @@ def test_maximum_effort_is_seeded_and_never_worse():
     assert oracle.broken_rules(values, first.best.decoded.rescale(), first.best.codec) == []
 
 
+@pytest.mark.slow
 def test_tune_writes_a_policy_that_is_no_worse_and_changes_no_guard(tmp_path):
     series(tmp_path / "in", 6, shape=(200, 200))
     flags = ("--codec", "htj2k", "--trials", 4, "--assume-body-part", "head")

@@ -100,6 +100,7 @@ def _errors(path):
     ],
 )
 @pytest.mark.parametrize("scanner", ["ge", "toshiba-soft", "philips-phantom"])
+@pytest.mark.slow
 def test_other_toolkits_read_it_and_find_no_new_error(codec, decoder, scanner, data, tmp_path):
     source, result = sorted((data / "head-ct" / scanner).iterdir())[3], tmp_path / "result.dcm"
     lossy = codec in LOSSY

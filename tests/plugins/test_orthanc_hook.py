@@ -17,6 +17,7 @@ def upload(web, dataset):
     return web.get(f"/instances/{name}/file").content
 
 
+@pytest.mark.slow
 def test_inside_a_real_orthanc(tmp_path):
     with orthanc(tmp_path / "o", PythonScript=SCRIPT, Daic={"Python": sys.executable}) as running:
         web, port = running
@@ -50,6 +51,7 @@ def command(process):
         ({"Python": sys.executable, "Timeout": 0.001}, "worker failed"),
     ],
 )
+@pytest.mark.slow
 def test_any_error_keeps_the_original(tmp_path, settings, message):
     with orthanc(tmp_path / "o", PythonScript=SCRIPT, Daic=settings) as (web, _):
         source = ct()

@@ -25,6 +25,7 @@ def hello():
 """
 
 
+@pytest.mark.slow
 def test_the_example_package_is_installed_and_used_as_a_guard(tmp_path):
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"]
     pip = [sys.executable, "-m", "pip", "install", "-q", *offline]
@@ -66,6 +67,7 @@ def test_broken_plugins_are_named_and_stop_nothing_else(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["validate", "tune", "study create"])
+@pytest.mark.slow
 def test_a_codec_that_fails_is_named_where_lossless_is_no_answer(command, tmp_path):
     env = plugin(tmp_path / "site", FAULTY, codecs="refuses = extra:Refuses")
     scans, output = series(tmp_path / "in", 4)[0].parent, tmp_path / "output"

@@ -8,6 +8,7 @@ from collections import Counter
 
 import numpy as np
 import pydicom
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from daic.pipeline.path import REFERENCED
@@ -33,6 +34,7 @@ def original_in(folder, source):
     return path
 
 
+@pytest.mark.slow
 def test_a_study_is_seen_whole_once_it_has_settled(tmp_path):
     key, other = ct(head(0)), ct(head(1))
     with peers.node(tmp_path / "archive", "--settle", 3600) as node:
@@ -69,6 +71,7 @@ def test_a_late_reference_brings_the_original_back_and_forwards_it(tmp_path):
     assert status(node)["bytes_out"] == sum(path.stat().st_size for path in node.files())
 
 
+@pytest.mark.slow
 def test_a_reference_to_a_purged_original_is_flagged_until_it_is_sent_again(tmp_path):
     source = ct()
     with peers.node(tmp_path / "archive", "--keep-days", 0) as node:
@@ -87,6 +90,7 @@ def test_a_reference_to_a_purged_original_is_flagged_until_it_is_sent_again(tmp_
     assert restored == source
 
 
+@pytest.mark.slow
 def test_originals_outlive_a_result_that_is_undelivered_or_damaged(tmp_path):
     sound, damaged, port = ct(head(0)), ct(head(1)), free_port()
     flags = ("--forward", f"PACS@127.0.0.1:{port}", "--keep-days")
@@ -130,6 +134,7 @@ def test_restore_by_instance_series_and_study(tmp_path):
     assert "no ledger" in daic("status", "--archive", tmp_path, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_restored_original_replaces_a_result_that_kept_its_uid(tmp_path):
     (tmp_path / "keep.toml").write_text('uid = "keep"')
     source = ct()
@@ -174,6 +179,7 @@ def assert_archived_once(node, sources):
     assert status(node)["archived"] == len(rows)
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_and_double_nothing(tmp_path):
     chance, acknowledged, port, got = random.Random(4), [], free_port(), set()
     unanswered = []
@@ -222,6 +228,7 @@ def noise(seed):
     return image(np.random.default_rng(seed).integers(0, 4096, (400, 400), np.uint16))
 
 
+@pytest.mark.slow
 def test_a700_comes_before_the_disk_fills(tmp_path):
     port, sources = free_port(), [noise(n) for n in range(40)]
     with (
@@ -243,6 +250,7 @@ def test_a700_comes_before_the_disk_fills(tmp_path):
         assert web.get("/health").status_code == 200
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_all_the_same_loses_nothing(tmp_path):
     sources = [noise(n) for n in range(30)]
     with (

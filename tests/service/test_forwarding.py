@@ -53,6 +53,7 @@ def test_a_real_series_goes_from_storescu_to_orthanc_and_renders(data, tmp_path)
 
 
 @pytest.mark.parametrize("accepts", ["+x=", "+xi"])
+@pytest.mark.slow
 def test_it_decodes_for_a_destination_that_refuses_the_syntax(tmp_path, accepts):
     port, sources = free_port(), [ct(), image(RGB, photometric="RGB")]
     with storescp(tmp_path / "pacs", port, accepts) as got:
@@ -103,6 +104,7 @@ def test_colour_comes_back_from_every_lossless_codec(codec):
     np.testing.assert_array_equal(read(target.getvalue()).pixel_array, RGB)
 
 
+@pytest.mark.slow
 def test_the_queue_outlasts_an_outage_and_a_kill_with_over_128_contexts(tmp_path):
     classes = [each.abstract_syntax for each in AllStoragePresentationContexts][:100]
     sources, port = [instance(each, "OT") for each in classes], free_port()
@@ -119,6 +121,7 @@ def test_the_queue_outlasts_an_outage_and_a_kill_with_over_128_contexts(tmp_path
         assert got() == {each.SOPInstanceUID: each for each in sources}
 
 
+@pytest.mark.slow
 def test_a_stuck_object_holds_up_no_other(tmp_path):
     unwanted, failing, fine = instance("1.3.6.1.4.1.99999.7", "OT"), image(head(0)), image(head(1))
     port, answers = free_port(), {failing.SOPInstanceUID: 0xA700, fine.SOPInstanceUID: 0xB000}
@@ -138,6 +141,7 @@ def test_a_stuck_object_holds_up_no_other(tmp_path):
         wait_for(lambda: errors() == ["tax on offer"])
 
 
+@pytest.mark.slow
 def test_tls_to_a_destination_that_checks_and_is_checked(tmp_path):
     ours, theirs = certificate(tmp_path, "node"), certificate(tmp_path, "pacs")
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=ours[0])

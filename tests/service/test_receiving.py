@@ -70,6 +70,7 @@ def test_a_slice_is_archived_lossy_and_recorded(node):
     assert NAME.encode() not in written and PATIENT_ID.encode() not in written
 
 
+@pytest.mark.slow
 def test_it_answers_dcmtk_and_listens_on_loopback_only(node):
     run("echoscu", "127.0.0.1", node.port)
     sockets = psutil.Process(node.process.pid).net_connections()
@@ -144,6 +145,7 @@ def test_the_same_uid_with_other_content_keeps_both(node):
         assert_faithful(to_bytes(source), (node.archive / row["path"]).read_bytes(), "lossless")
 
 
+@pytest.mark.slow
 def test_thousands_of_bare_connects_leave_nothing_behind(node):
     process = psutil.Process(node.process.pid)
 
@@ -171,6 +173,7 @@ def test_what_is_not_dicom_is_hung_up_on(node, junk):
     assert node.send(tiny()) == [0]
 
 
+@pytest.mark.slow
 def test_200_tiny_objects_from_dcmtk_on_one_association(node, tmp_path):
     """The time that they take is in the benchmarks."""
     sources = [tiny() for _ in range(200)]
@@ -237,6 +240,7 @@ def test_an_address_that_is_not_allowed(tmp_path):
         assert node.send(tiny(), bind_address=("127.0.0.2", 0)) == [0]
 
 
+@pytest.mark.slow
 def test_tls_with_client_certificates(tmp_path):
     ours, theirs, other = (certificate(tmp_path, name) for name in ("node", "scanner", "other"))
     config = 'tls = { certificate = "node.crt", key = "node.key", ca = "scanner.crt" }'
@@ -258,6 +262,7 @@ def test_tls_with_client_certificates(tmp_path):
         assert len(node.settled()) == 2
 
 
+@pytest.mark.slow
 def test_sigterm_lets_an_open_association_finish_and_archives_it(tmp_path):
     with peers.node(tmp_path / "archive") as node:
         association = associate(node.port, [context_of(ct())])

@@ -88,6 +88,7 @@ def rate_over_http(study, link, reader, score=SCRIPTED.get, criteria=3):
             web.post(f"{link}/next", json=where).raise_for_status()
 
 
+@pytest.mark.slow
 def test_from_scans_through_a_browser_to_compression_with_the_new_model(study, scans, tmp_path):
     port, plan = free_port(), steps(study, "r1")
     halfway = len(plan) // 2
@@ -223,6 +224,7 @@ def test_export_stops_when_the_originals_score_worst(study):
     assert "42 answers" in tools.daic("study", "export", study, "--without", "r2").stdout
 
 
+@pytest.mark.slow
 def test_another_modality_gets_a_model_of_its_own(tmp_path):
     knee = {"SOPClassUID": uid.MRImageStorage, "Modality": "MR", "BodyPartExamined": "KNEE"}
     for n in range(3):
