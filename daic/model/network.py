@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat, PrivateAttr, ValidationError, model_v
 
 from daic.errors import ModelError
 from daic.runtime.formats import DocumentFormat, upgraded
-from daic.runtime.settings import Number, Settings, Word, Words, explain, read_text
+from daic.runtime.settings import DIGEST, Number, Settings, Word, Words, explain, read_text
 
 FORMAT = DocumentFormat("model")
 BUNDLED = "bundled"
@@ -190,7 +190,8 @@ class Model(Settings):
     @cached_property
     def id(self) -> str:
         """The name, and a digest that changes whenever the model does."""
-        return f"{self.name}@{hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:12]}"
+        content = self.model_dump_json(context=DIGEST)
+        return f"{self.name}@{hashlib.sha256(content.encode()).hexdigest()[:12]}"
 
     def features(self, values: Mapping[str, float]) -> dict[str, float]:
         return {each.name: each.feature(values[each.name]) for each in self.inputs}

@@ -19,7 +19,17 @@ from daic.errors import PluginError, PolicyError, suggest
 from daic.model.network import Model, Window
 from daic.policy.matching import Facts, Match, canonical_body_part
 from daic.runtime.formats import DocumentFormat
-from daic.runtime.settings import AnyCase, Number, OneOrMany, Settings, Word, explain, read_toml
+from daic.runtime.settings import (
+    DIGEST,
+    Added,
+    AnyCase,
+    Number,
+    OneOrMany,
+    Settings,
+    Word,
+    explain,
+    read_toml,
+)
 
 FORMAT = DocumentFormat("policy")
 PRESETS = Path(__file__).with_name("presets")
@@ -78,6 +88,8 @@ class Guards(Settings):
     min_posterior: Number = Field(0.95, ge=0.5, lt=1)
     #: In modality values: Hounsfield units for CT.
     max_error: Number = Field(24.0, gt=0)
+    #: The mean error over any 5 mm square of soft tissue, in Hounsfield units.
+    max_local_change: Annotated[Number, Field(gt=0), Added] = 3.0
     #: Against bits stored, as guidelines count it.
     max_ratio: Annotated[Number, Field(gt=1)] | None = None
     min_saving: Number = Field(0.1, ge=0, lt=1)
@@ -120,6 +132,8 @@ class Policy(Settings):
     uid: Annotated[Literal["derive", "keep"], AnyCase] = "derive"
     effort: Annotated[Literal["normal", "max"], AnyCase] = "normal"
     tissue_aware: bool = True
+    #: Whether an image must keep its UID because a reformat or screenshot names it as a source.
+    protect_sources: Annotated[bool, Added] = False
     #: By default the model's own.
     windows: tuple[Window, ...] = ()
     guards: Guards = Field(default_factory=Guards)
@@ -218,7 +232,7 @@ class Policy(Settings):
     @cached_property
     def id(self) -> str:
         """The name, and a digest that changes whenever a setting or a model does."""
-        content = "".join(each.model_dump_json() for each in (self, *self.variants))
+        content = "".join(each.model_dump_json(context=DIGEST) for each in (self, *self.variants))
         return f"{self.name}@{hashlib.sha256(content.encode()).hexdigest()[:12]}"
 
     @property

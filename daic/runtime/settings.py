@@ -5,7 +5,15 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
 
 from daic.errors import DaicError, PolicyError, suggest
 from daic.runtime.formats import DocumentFormat, upgraded
@@ -19,11 +27,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+#: Marks a key that the first release lacked. At its default it is left out of a digest, so that a
+#: policy keeps the ID under which results were recorded.
+Added = object()
+DIGEST = "digest"
+
 
 class Settings(BaseModel):
     """Frozen, with no unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_serializer(mode="wrap")
+    def _less_added(self, dump: SerializerFunctionWrapHandler, info: SerializationInfo) -> Any:
+        dumped = dump(self)
+        for key, field in type(self).model_fields.items() if info.context == DIGEST else ():
+            if Added in field.metadata and getattr(self, key) == field.default:
+                del dumped[key]
+        return dumped
 
 
 def _lower(value: Any) -> Any:
