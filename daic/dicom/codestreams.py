@@ -3,6 +3,7 @@
 import io
 import struct
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 from pydicom import uid
@@ -11,6 +12,12 @@ from daic.backends import Frame
 from daic.errors import ImageError
 
 UNDECODABLE = "its pixel data cannot be decoded"
+FORMATS = {
+    "JPEG": uid.JPEGTransferSyntaxes,
+    "JPEG-LS": uid.JPEGLSTransferSyntaxes,
+    "JPEG 2000": uid.JPEG2000TransferSyntaxes,
+    "RLE": uid.RLETransferSyntaxes,
+}
 
 _J2K_START = b"\xff\x4f\xff\x51"
 _MOST_TILES = 65535
@@ -36,6 +43,18 @@ def inspect(data: bytes, syntax: str) -> Codestream | None:
             return _jpeg(data)
     except (ArithmeticError, LookupError, OSError, RuntimeError, ValueError, struct.error):
         raise ImageError(UNDECODABLE, "a frame's header is damaged") from None
+    return None
+
+
+def format_of(start: bytes) -> str | None:
+    """Which of `FORMATS` a frame is in, going by its first bytes."""
+    if start.startswith((_J2K_START, b"\0\0\0\x0cjP  ")):
+        return "JPEG 2000"
+    if start[1:8] == b"\0\0\0\x40\0\0\0" and 0 < start[0] < 16:  # PS3.5 G.5
+        return "RLE"
+    if start.startswith(b"\xff\xd8\xff"):
+        with suppress(LookupError, struct.error):
+            return "JPEG-LS" if _JPEG_LS_FRAME in _segments(start) else "JPEG"
     return None
 
 
@@ -75,7 +94,7 @@ def _jpeg2000(data: bytes) -> Codestream:
     return Codestream(shape, max(size.bitdepth), bool(size.signed[0]), lossy=not all(styles))
 
 
-def _jpeg(data: bytes) -> Codestream:
+def _segments(data: bytes) -> dict[int, bytes]:
     """ITU-T T.81 B.2 and T.87 C.2."""
     segments: dict[int, bytes] = {}
     position = data.index(b"\xff\xd8") + 2
@@ -85,6 +104,11 @@ def _jpeg(data: bytes) -> Codestream:
         marker, length = struct.unpack_from(">BH", data, position)
         segments.setdefault(marker, data[position + 3 : position + 1 + length])
         position += 1 + length
+    return segments
+
+
+def _jpeg(data: bytes) -> Codestream:
+    segments = _segments(data)
     (kind,) = _FRAMES.intersection(segments)
     precision, rows, columns, samples = struct.unpack_from(">BHHB", segments[kind])
     near, _, point_transform = segments[_SCAN][-3:]

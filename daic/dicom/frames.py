@@ -1,5 +1,6 @@
 """An image's frames as stored values, decoded one at a time."""
 
+import os
 from collections.abc import Iterator
 from typing import BinaryIO, cast
 
@@ -10,12 +11,14 @@ from pydicom.encaps import generate_frames
 
 from daic.backends import Frame, Pixels, value_limits
 from daic.dicom import limits
-from daic.dicom.codestreams import UNDECODABLE, Codestream, bare, inspect
+from daic.dicom.codestreams import FORMATS, UNDECODABLE, Codestream, bare, format_of, inspect
 from daic.dicom.layout import Layout, stored_values
 from daic.dicom.reading import DAMAGED, TOO_LARGE, TRUNCATED, PixelData, Source, parsing
+from daic.dicom.syntaxes import JPEG_FAMILY
 from daic.dicom.values import frame_macros, number, text
 from daic.errors import ImageError
 
+MISLABELLED = "it is mislabelled: its pixel data is not in the transfer syntax that it names"
 NATIVE = (
     uid.ImplicitVRLittleEndian,
     uid.ExplicitVRLittleEndian,
@@ -30,6 +33,7 @@ _DECODABLE = (
     *uid.JPEG2000TransferSyntaxes,
 )
 _HTJ2K = (uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K)
+_FRAME_START = 4096
 _END_OF_IMAGE = b"\xff\xd9"
 
 
@@ -39,12 +43,11 @@ class Image:
     def __init__(self, source: Source) -> None:
         self.source, self.header = source, source.header
         self.data = _pixel_data(source)
+        check_labelled(source)
         self.layout = Layout.of(self.header)
         self.layout.check_recodable(self.header)
         if source.syntax not in _DECODABLE:
             raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
-        if self.data.encapsulated == (source.syntax in NATIVE):
-            raise ImageError(DAMAGED, "its pixel data is not in its transfer syntax")
         self._check_size()
 
     def frames(self) -> Iterator[Frame]:
@@ -173,6 +176,39 @@ class Image:
         if pixels.min() < low or pixels.max() > high:
             raise ImageError(UNDECODABLE, "its values do not fit its header")
         return pixels
+
+
+def check_labelled(source: Source) -> None:
+    """Holds the form of the pixel data, and how its first frame starts, to the transfer syntax."""
+    _, data, syntax = source.header, source.pixel_data, source.syntax  # Parsing finds the pixels.
+    known = syntax in NATIVE or syntax == uid.RLELossless or syntax.startswith(JPEG_FAMILY)
+    if data is None or not known:
+        return
+    if data.encapsulated == (syntax in NATIVE):
+        form = "encapsulated" if data.encapsulated else "not encapsulated"
+        raise ImageError(MISLABELLED, f"it is {form}, under {syntax.name:.64}")
+    if data.encapsulated:
+        source.body.seek(data.start + 4)
+        source.body.seek(int.from_bytes(source.body.read(4), "little") + 8, os.SEEK_CUR)
+        found = format_of(source.body.read(_FRAME_START))
+        if found and syntax in _DECODABLE and syntax not in FORMATS[found]:
+            raise ImageError(MISLABELLED, f"it is {found}, under {syntax.name}")
+        if not found and syntax in _DECODABLE and _is_raw(source, data):
+            raise ImageError(MISLABELLED, f"it is not compressed, under {syntax.name}")
+
+
+def _is_raw(source: Source, data: PixelData) -> bool:
+    """Whether the first fragment is exactly as long as one plain frame, or as all of them."""
+    source.body.seek(data.start + 4)
+    source.body.seek(int.from_bytes(source.body.read(4), "little") + 4, os.SEEK_CUR)
+    length = int.from_bytes(source.body.read(4), "little")
+    try:
+        layout = Layout.of(source.header)
+    except ImageError:
+        return False
+    return any(
+        length == n + n % 2 for n in (layout.frame_bytes, layout.frames * layout.frame_bytes)
+    )
 
 
 def _pixel_data(source: Source) -> PixelData:

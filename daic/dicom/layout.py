@@ -67,6 +67,11 @@ class Layout:
     def frame_bytes(self) -> int:
         return self.rows * self.columns * self.samples * self.bits_allocated // 8
 
+    @property
+    def narrow(self) -> bool:
+        """Whether a decoder that goes by the stored bits would choose too small a sample."""
+        return self.bits_stored <= max(self.bits_allocated - 8, 1)
+
     def describe(self) -> str:
         return f"{self.frames} × {self.rows} × {self.columns} pixels"
 

@@ -176,6 +176,12 @@ def open_source(file: IO[bytes], scratch: Path | None = None) -> Iterator[Source
         yield Source(meta, file, syntax)
 
 
+def starts_like_dicom(start: bytes) -> bool:
+    """Takes at least the first 132 bytes of a file, if it has that many."""
+    magic = start[_MAGIC_AT : _MAGIC_AT + 4] == b"DICM"
+    return magic or _starts_like_a_data_set(start.removeprefix(b"DICM"))
+
+
 def spool(scratch: Path | None) -> IO[bytes]:
     """In memory while it is small."""
     return tempfile.SpooledTemporaryFile(32 << 20, dir=str(scratch) if scratch else None)
