@@ -1,5 +1,7 @@
 """Options that several commands share."""
 
+import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -63,13 +65,18 @@ Metrics = Annotated[
 
 def load_policy(name: str, *, plain: bool = False, **flags: Any) -> "Policy":
     """The policy, with the flags that were given laid over it."""
-    from daic.policy.schema import Policy
+    from daic.policy.schema import Policy, PolicyWarning
+    from daic.runtime.wording import printable
 
     changes = {key: value for key, value in flags.items() if value is not None}
     if plain:
         changes["tissue_aware"] = False
-    policy = Policy.load(name)
-    return policy.replace(**changes) if changes else policy
+    with warnings.catch_warnings(action="ignore", category=PolicyWarning):
+        policy = Policy.load(name)
+        policy = policy.replace(**changes) if changes else policy
+    for warning in policy.warnings:
+        print(printable(f"daic: warning: {warning}"), file=sys.stderr)
+    return policy
 
 
 def metric_names(given: list[str] | None) -> list[str]:

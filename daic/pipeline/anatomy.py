@@ -6,10 +6,9 @@ import unicodedata
 from pydicom import Dataset
 
 from daic.dicom.values import items, macros, text
+from daic.pipeline.descriptions import descriptions
+from daic.pipeline.part_names import BEYOND_HEAD, OTHER, PARTS
 from daic.policy.matching import canonical_body_part
-
-#: The header names a part, and it is not one that daic has a word for.
-OTHER = "other"
 
 # SNOMED CT, and the SNOMED RT codes that older objects use.
 _CODES = {
@@ -38,7 +37,37 @@ _DESCRIPTIONS = ("StudyDescription", "SeriesDescription", "ProtocolName")
 
 
 def body_part(header: Dataset) -> str | None:
-    """In lower case. None if nothing in the header names one."""
+    """In lower case. None if nothing in the header names one.
+
+    It is the head only if `stated_part` says so and no description casts doubt on that.
+    """
+    tagged = _tagged(header)
+    if tagged not in (None, "head"):
+        return tagged
+    stated, said = stated_part(header), descriptions(header)
+    # A study of several parts has a series for each, and this one says twice that it is the head.
+    doubting = (said.series, said.protocol) if tagged and _HEAD.search(said.series) else said
+    parts = {part for part, names in PARTS.items() if names.found(*doubting)}
+    if BEYOND_HEAD.found(*doubting):
+        return OTHER
+    if not parts:
+        return OTHER if any(map(_NOT_ONLY_HEAD.search, doubting)) else stated
+    alone = len(parts) == 1 and not tagged and not any(map(_HEAD.search, said))
+    return parts.pop() if alone else OTHER
+
+
+def stated_part(header: Dataset) -> str | None:
+    """By the tags, or else by a short list of whole words. Only this can bring an image into a
+    model's scope, so a longer list here would make existing policies lose more."""
+    if tagged := _tagged(header):
+        return tagged
+    words = _words(" ".join(text(header, keyword) for keyword in _DESCRIPTIONS))
+    if _NOT_ONLY_HEAD.search(words):
+        return OTHER
+    return "head" if _HEAD.search(words) else None
+
+
+def _tagged(header: Dataset) -> str | None:
     regions = items(header, "AnatomicRegionSequence")
     for anatomy in macros(header, "FrameAnatomySequence"):
         regions += items(anatomy, "AnatomicRegionSequence")
@@ -48,10 +77,7 @@ def body_part(header: Dataset) -> str | None:
         return named.pop()
     if parts := named | coded:
         return parts.pop() if len(parts) == 1 else OTHER
-    words = _words(" ".join(text(header, keyword) for keyword in _DESCRIPTIONS))
-    if _NOT_ONLY_HEAD.search(words):
-        return OTHER
-    return "head" if _HEAD.search(words) else None
+    return None
 
 
 def _words(description: str) -> str:

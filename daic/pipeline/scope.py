@@ -1,7 +1,10 @@
 """What may become lossy: only what a model covers, and never what is on the never-lossy list."""
 
+from collections.abc import Container
 from datetime import date
 
+import numpy as np
+from numpy.typing import NDArray
 from pydicom import Dataset, uid
 
 from daic.dicom.layout import MONOCHROME
@@ -9,8 +12,11 @@ from daic.dicom.reading import Source
 from daic.dicom.values import frame_macros, items, macros, number, numbers, text, texts
 from daic.errors import ImageError
 from daic.model.network import Scope
-from daic.pipeline.anatomy import body_part
+from daic.pipeline import kinds, maps, trunk
+from daic.pipeline.anatomy import body_part, stated_part
+from daic.pipeline.markers import everywhere, image_types, patient_age
 from daic.policy.matching import Facts
+from daic.policy.terms import BODY_PARTS
 
 CT_CLASSES = (
     str(uid.CTImageStorage),
@@ -31,6 +37,7 @@ _NEVER_BY_CLASS = {
 _NEVER_BY_MODALITY = {"MG": "Mammography", "SEG": "Segmentation", "RTDOSE": "Dose"}
 #: A plane counts as axial up to this cosine (45°), which allows any gantry tilt.
 _AXIAL = 0.7
+_UNSTATED = "unstated"
 
 
 def facts(source: Source, sender: str | None, assumed_part: str | None, today: date) -> Facts:
@@ -42,14 +49,42 @@ def facts(source: Source, sender: str | None, assumed_part: str | None, today: d
         age = (today - date.fromisoformat(text(header, "StudyDate").replace(".", ""))).days
     except ValueError:
         age = None
+    part, stated = body_part(header) or assumed_part, stated_part(header) or assumed_part
+    requests = [header, *items(header, "RequestAttributesSequence")]
+    sequences = ("ScanningSequence", "SequenceName", "PulseSequenceName")
     return Facts(
         modality=text(header, "Modality").lower() or None,
-        body_part=body_part(header) or assumed_part,
+        body_part=part,
         sop_class=text(header, "SOPClassUID") or None,
         slice_thickness=number(measures, "SliceThickness"),
         sender=sender.strip().lower() or None,
         age_days=age,
+        patient_age=patient_age(header),
+        image_type=tuple(sorted(value.lower() for value in image_types(header))),
+        descriptions=_lower([header], "StudyDescription", "SeriesDescription"),
+        protocol=_lower([header], "ProtocolName"),
+        priority=_lower(requests, "RequestedProcedurePriority", "ReportingPriority"),
+        manufacturer=_lower([header], "Manufacturer"),
+        kernel=_lower(everywhere(header, "CTReconstructionSequence"), "ConvolutionKernel"),
+        sequence=_lower([header], *sequences),
+        stated_part=None if stated == part else stated or _UNSTATED,
     )
+
+
+def _lower(places: list[Dataset], *keywords: str) -> tuple[str, ...]:
+    found = (value for place in places for each in keywords for value in texts(place, each))
+    return tuple(dict.fromkeys(value.lower() for value in found if value))
+
+
+def spacing(header: Dataset) -> tuple[float, float] | None:
+    """Millimetres between rows, and between columns."""
+    places = [(place, "PixelSpacing") for place in everywhere(header, "PixelMeasuresSequence")]
+    detectors = everywhere(header, "FramePixelDataPropertiesSequence")
+    for place, keyword in places + [(place, "ImagerPixelSpacing") for place in detectors]:
+        found = numbers(place, keyword)
+        if len(found) == 2 and min(found) > 0:
+            return found[0], found[1]
+    return None
 
 
 def has_burnt_in_text(header: Dataset) -> bool:
@@ -73,9 +108,37 @@ def check_may_be_lossy(header: Dataset) -> None:
         or max(numbers(header, "LossyImageCompressionRatio"), default=0) > 1
     ):
         raise ImageError(ALREADY_LOSSY)
+    if reason := maps.reason(header):
+        raise ImageError(reason)
 
 
-def check_covered(header: Dataset, known: Facts, scope: Scope) -> None:
+def check_ordinary(
+    header: Dataset, known: Facts, allowed: Container[str], *, shares_frame: bool = False
+) -> None:
+    """The list that stays lossless unless the policy's `allow` names the kind.
+
+    `shares_frame` says that a PET or radiotherapy object has the same frame of reference.
+    """
+    for kind in kinds.of(header, known, shares_frame=shares_frame):
+        if kind not in allowed:
+            raise ImageError(kinds.reason(kind))
+
+
+def check_pixels(
+    values: NDArray[np.float32], spacing_mm: tuple[float, float] | None, scope: Scope
+) -> None:
+    """Under a model of the head alone, refuses Hounsfield units that show another part."""
+    if set(scope.body_parts) != {"head"} or not scope.hounsfield:
+        return
+    if trunk.is_wide(values, spacing_mm):
+        raise ImageError("its pixels show a body far wider than a head")
+    if trunk.has_lungs(values, spacing_mm):
+        raise ImageError("its pixels show lungs, and the model covers only the head")
+
+
+def check_covered(
+    header: Dataset, known: Facts, scope: Scope, allowed: Container[str] = ()
+) -> None:
     frame_types = [texts(item, "FrameType") for item in macros(header, "CTImageFrameTypeSequence")]
     types = [[word.upper() for word in each] for each in (texts(header, "ImageType"), *frame_types)]
     if known.modality not in scope.modalities:
@@ -89,7 +152,9 @@ def check_covered(header: Dataset, known: Facts, scope: Scope) -> None:
         raise ImageError("the model does not cover screen captures")
     if any("LOCALIZER" in each for each in types):
         raise ImageError("the model does not cover localisers")
-    if scope.original and any(each[:1] != ["ORIGINAL"] for each in types):
+    if scope.original and not all(any(each[:1]) for each in types):
+        raise ImageError("it has no Image Type to say that it is an original")
+    if scope.original and any(each[0] != "ORIGINAL" for each in types):
         raise ImageError("the model does not cover derived images")
     if text(header, "PhotometricInterpretation").upper() not in MONOCHROME:
         raise ImageError("the model does not cover colour images")
@@ -102,7 +167,13 @@ def check_covered(header: Dataset, known: Facts, scope: Scope) -> None:
     if scope.body_parts and known.body_part is None:
         raise ImageError(NO_BODY_PART)
     if scope.body_parts and known.body_part not in scope.body_parts:
-        raise ImageError("the model does not cover its body part", f"{known.body_part}"[:16])
+        # A Body Part Examined can be free text.
+        named = known.body_part if known.body_part in BODY_PARTS else ""
+        raise ImageError("the model does not cover its body part", named or "")
+    if scope.body_parts and known.stated_part not in (None, *scope.body_parts):
+        raise ImageError("only a description names its body part, and the model needs a tag")
+    if "angiography" not in allowed and kinds.is_angiography(header, known):
+        raise ImageError("the model does not cover angiography")
 
 
 def is_axial(header: Dataset) -> bool:

@@ -1,13 +1,14 @@
 """Which images a policy rule applies to."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, NonNegativeInt, model_validator
 
 from daic.errors import suggest
-from daic.runtime.settings import Number, OneOrMany, Settings, Word, Words
+from daic.runtime.settings import Added, Number, OneOrMany, Settings, Word, Words
 
 _SAME_PART = {"brain": "head", "skull": "head", "thorax": "chest"}
 
@@ -48,14 +49,29 @@ def _sop_class_uid(text: str) -> str:
 
 @dataclass(frozen=True)
 class Facts:
-    """What rules can ask of an image. Words are in lower case; None is unknown."""
+    """What rules can ask of an image. Words are in lower case; None is unknown.
+
+    Free text from the header can hold names, so it stays out of the repr.
+    """
 
     modality: str | None = None
-    body_part: str | None = None
+    body_part: str | None = field(default=None, repr=False)
     sop_class: str | None = None
     slice_thickness: float | None = None
     sender: str | None = None
     age_days: int | None = None
+    #: In completed years, at the study.
+    patient_age: int | None = None
+    image_type: tuple[str, ...] = field(default=(), repr=False)
+    #: The study's and the series'.
+    descriptions: tuple[str, ...] = field(default=(), repr=False)
+    protocol: tuple[str, ...] = field(default=(), repr=False)
+    priority: tuple[str, ...] = field(default=(), repr=False)
+    manufacturer: tuple[str, ...] = field(default=(), repr=False)
+    kernel: tuple[str, ...] = field(default=(), repr=False)
+    sequence: tuple[str, ...] = field(default=(), repr=False)
+    #: What the tags or the policy state, where the descriptions made `body_part` something else.
+    stated_part: str | None = field(default=None, repr=False)
 
 
 class Match(Settings):
@@ -71,10 +87,21 @@ class Match(Settings):
     max_slice_thickness: Number | None = None
     min_age_days: NonNegativeInt | None = None
     max_age_days: NonNegativeInt | None = None
+    #: In completed years, so that 17 takes in the day before the eighteenth birthday.
+    min_patient_age: Annotated[NonNegativeInt | None, Added] = None
+    max_patient_age: Annotated[NonNegativeInt | None, Added] = None
+    image_type: Annotated[Words, Added] = ()
+    priority: Annotated[Words, Added] = ()
+    # Glob patterns.
+    description: Annotated[Words, Added] = ()
+    protocol: Annotated[Words, Added] = ()
+    manufacturer: Annotated[Words, Added] = ()
+    kernel: Annotated[Words, Added] = ()
+    sequence: Annotated[Words, Added] = ()
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        for fact in ("slice_thickness", "age_days"):
+        for fact in ("slice_thickness", "age_days", "patient_age"):
             low, high = getattr(self, f"min_{fact}"), getattr(self, f"max_{fact}")
             if low is not None and high is not None and low > high:
                 raise ValueError(f"min_{fact} is above max_{fact}, so nothing can match")
@@ -88,6 +115,14 @@ class Match(Settings):
             and _among(facts.sender, self.sender)
             and _between(facts.slice_thickness, self.min_slice_thickness, self.max_slice_thickness)
             and _between(facts.age_days, self.min_age_days, self.max_age_days)
+            and _between(facts.patient_age, self.min_patient_age, self.max_patient_age)
+            and _any_among(facts.image_type, self.image_type)
+            and _any_among(facts.priority, self.priority)
+            and _fits(facts.descriptions, self.description)
+            and _fits(facts.protocol, self.protocol)
+            and _fits(facts.manufacturer, self.manufacturer)
+            and _fits(facts.kernel, self.kernel)
+            and _fits(facts.sequence, self.sequence)
         )
 
     def days_until_change(self, age_days: int) -> int | None:
@@ -98,6 +133,14 @@ class Match(Settings):
 
 def _among(fact: str | None, choices: tuple[str, ...]) -> bool:
     return not choices or fact in choices
+
+
+def _any_among(facts: tuple[str, ...], choices: tuple[str, ...]) -> bool:
+    return not choices or any(fact in choices for fact in facts)
+
+
+def _fits(facts: tuple[str, ...], patterns: tuple[str, ...]) -> bool:
+    return not patterns or any(fnmatchcase(fact, each) for fact in facts for each in patterns)
 
 
 def _between(fact: float | None, low: float | None, high: float | None) -> bool:

@@ -1,6 +1,8 @@
 """The policy: every choice that a site can make, as frozen data. See docs/policy.md."""
 
+import dataclasses
 import hashlib
+import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,6 +19,8 @@ from pydantic import (
 from daic import registry
 from daic.errors import PluginError, PolicyError, suggest
 from daic.model.network import Model, Window
+from daic.policy import terms
+from daic.policy.guards import NO_CAP, Guards, MetricGuard, installed
 from daic.policy.matching import Facts, Match, canonical_body_part
 from daic.runtime.formats import DocumentFormat
 from daic.runtime.settings import (
@@ -36,16 +40,6 @@ PRESETS = Path(__file__).with_name("presets")
 _AUTO = ("jpeg2000", "jpeg")
 
 
-def _plugin(group: str) -> AfterValidator:
-    def check(name: str) -> str:
-        try:
-            return registry.check_name(group, name)
-        except PluginError as error:
-            raise ValueError(str(error)) from None
-
-    return AfterValidator(check)
-
-
 def _expand_auto(value: Any) -> Any:
     return _AUTO if isinstance(value, str) and value.strip().lower() == "auto" else value
 
@@ -54,46 +48,18 @@ def _load_model(value: Any) -> Any:
     return Model.load(value) if isinstance(value, str | Path) else value
 
 
-CodecName = Annotated[Word, _plugin(registry.CODECS)]
+CodecName = Annotated[Word, installed(registry.CODECS)]
 Codecs = Annotated[
     tuple[CodecName, ...], Field(min_length=1), OneOrMany, BeforeValidator(_expand_auto)
 ]
 Action = Annotated[Literal["lossy", "lossless", "unchanged"], AnyCase]
+Allowed = Annotated[tuple[Annotated[Word, AfterValidator(terms.check_kind)], ...], OneOrMany]
 ModelOrFile = Annotated[
     Model,
     BeforeValidator(_load_model),
     # A file names its model; a digest stands for its content.
     PlainSerializer(lambda model, info: (info.context == "file" and model.source) or model.id),
 ]
-
-
-class MetricGuard(Settings):
-    """A bound on any installed metric, in one window or in all."""
-
-    metric: Annotated[Word, _plugin(registry.METRICS)]
-    window: Word | None = None
-    min: Number | None = None
-    max: Number | None = None
-
-    @model_validator(mode="after")
-    def _bounded(self) -> Self:
-        if self.min is None and self.max is None:
-            raise ValueError("give min or max")
-        return self
-
-
-class Guards(Settings):
-    """What a lossy candidate must meet."""
-
-    min_posterior: Number = Field(0.95, ge=0.5, lt=1)
-    #: In modality values: Hounsfield units for CT.
-    max_error: Number = Field(24.0, gt=0)
-    #: The mean error over any 5 mm square of soft tissue, in Hounsfield units.
-    max_local_change: Annotated[Number, Field(gt=0), Added] = 3.0
-    #: Against bits stored, as guidelines count it.
-    max_ratio: Annotated[Number, Field(gt=1)] | None = None
-    min_saving: Number = Field(0.1, ge=0, lt=1)
-    metrics: tuple[MetricGuard, ...] = ()
 
 
 class Encoding(Settings):
@@ -115,6 +81,18 @@ class Rule(Settings):
     model: ModelOrFile | None = None
     windows: tuple[Window, ...] | None = None
     guards: Guards | None = None
+    allow: Annotated[Allowed | None, Added] = None
+
+
+class _Tables(Settings):
+    """The settings that `Policy.replace` changes key by key."""
+
+    guards: Guards = Field(default_factory=Guards)
+    encoding: Encoding = Field(default_factory=Encoding)
+
+
+class PolicyWarning(UserWarning):
+    """A policy is valid, but probably not what its author meant."""
 
 
 class Policy(Settings):
@@ -134,6 +112,8 @@ class Policy(Settings):
     tissue_aware: bool = True
     #: Whether an image must keep its UID because a reformat or screenshot names it as a source.
     protect_sources: Annotated[bool, Added] = False
+    #: The kinds of image that stay lossless unless they are named here.
+    allow: Annotated[Allowed, Added] = ()
     #: By default the model's own.
     windows: tuple[Window, ...] = ()
     guards: Guards = Field(default_factory=Guards)
@@ -141,10 +121,20 @@ class Policy(Settings):
     rules: tuple[Rule, ...] = ()
 
     def __init__(self, **settings: Any) -> None:
+        self._fill(settings)._warn()
+
+    def _fill(self, settings: dict[str, Any]) -> Self:
         try:
             super().__init__(**settings)
         except ValidationError as error:
             raise PolicyError(explain(error, Policy)) from None
+        return self
+
+    def _warn(self, already: tuple[str, ...] = ()) -> Self:
+        for warning in self.warnings:
+            if warning not in already:
+                warnings.warn(warning, PolicyWarning, stacklevel=3)
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -209,13 +199,39 @@ class Policy(Settings):
             if isinstance(model, str) and model.lower() != "bundled":
                 table["model"] = path.parent / model
         try:
-            return cls(**settings)
+            return cls.__new__(cls)._fill(settings)._warn()
         except PolicyError as error:
             raise PolicyError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> "Policy":
-        """A checked copy with some settings changed."""
-        return Policy(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+        """A checked copy with some settings changed. Of `guards` and `encoding`, only the keys
+        that are named change."""
+        return self._changed(changes)._warn(self.warnings)
+
+    def _changed(self, changes: dict[str, Any]) -> "Policy":
+        settings = {key: getattr(self, key) for key in self.model_fields_set} | changes
+        try:
+            tables = _Tables(**{key: changes[key] for key in _Tables.model_fields.keys() & changes})
+        except ValidationError as error:
+            raise PolicyError(explain(error, Policy)) from None
+        if "encoding" in changes:
+            named = tables.encoding.model_dump(exclude_unset=True)
+            settings["encoding"] = self.encoding.model_copy(update=named)
+        if "guards" in changes:
+            inherited = self.guards
+            if tables.guards.metrics and changes.keys() & {"model", "windows"}:
+                # New metrics for a new model or new windows: the old ones may mean nothing there.
+                bare = Policy.__new__(Policy)._fill(settings | {"rules": ()})
+                usable = tuple(filter(bare._can_measure, inherited.metrics))
+                inherited = inherited.model_copy(update={"metrics": usable})
+            settings["guards"] = inherited.under(tables.guards)
+        return Policy.__new__(Policy)._fill(settings)
+
+    def _can_measure(self, guard: MetricGuard) -> bool:
+        weighted = hasattr(registry.metric(guard.metric), "factors")
+        return guard.window in (None, *(window.name for window in self.active_windows)) and (
+            not weighted or guard.metric in self.model.scores
+        )
 
     def to_toml(self) -> str:
         """A file that loads as this policy."""
@@ -227,6 +243,9 @@ class Policy(Settings):
             rule.model_dump(mode="json", exclude_unset=True, exclude_none=True, context="file")
             for rule in self.rules
         ]
+        for rule, table in zip(self.rules, document["rules"], strict=True):
+            if rule.guards and "max_ratio" in rule.guards.model_fields_set:
+                table["guards"].setdefault("max_ratio", NO_CAP)
         return tomli_w.dumps({key: value for key, value in document.items() if value != []})
 
     @cached_property
@@ -234,6 +253,22 @@ class Policy(Settings):
         """The name, and a digest that changes whenever a setting or a model does."""
         content = "".join(each.model_dump_json(context=DIGEST) for each in (self, *self.variants))
         return f"{self.name}@{hashlib.sha256(content.encode()).hexdigest()[:12]}"
+
+    @property
+    def may_lose(self) -> bool:
+        """Whether an image under this policy itself, and not one of its rules, can become lossy."""
+        return self.action == "lossy" and self.guards.max_ratio != 1
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Values that are allowed, but unlikely to match any image."""
+        assumed = filter(None, [self.assume_body_part])
+        found = [f"assume_body_part: {each}" for each in terms.doubts("body_part", assumed)]
+        for rule in self.rules:
+            for key in terms.KNOWN:
+                doubts = terms.doubts(key, getattr(rule.match, key))
+                found += [f"rule '{rule.name}': match.{key}: {each}" for each in doubts]
+        return tuple(dict.fromkeys(found))
 
     @property
     def active_windows(self) -> tuple[Window, ...]:
@@ -251,18 +286,26 @@ class Policy(Settings):
     def resolve(self, facts: Facts) -> tuple["Policy", str | None]:
         """The policy for one image, and the name of the first rule that matched it."""
         for rule, variant in zip(self.rules, self.variants, strict=True):
-            if rule.match.holds(facts):
+            if _applies(rule.match, variant, facts):
                 return variant, rule.name
         return self, None
 
     def _under(self, rule: Rule) -> "Policy":
         changes = {key: v for key, v in rule if v is not None and key not in ("name", "match")}
-        if rule.guards is not None:
-            named = {key: getattr(rule.guards, key) for key in rule.guards.model_fields_set}
-            changes["guards"] = self.guards.model_copy(update=named)
         if rule.model is not None:
             changes.setdefault("windows", ())  # The other model's windows mean nothing to this one.
         try:
-            return self.replace(**changes, rules=())
+            return self._changed(changes | {"rules": ()})
         except PolicyError as error:
             raise ValueError(f"rule '{rule.name}': {error}") from None
+
+
+def _applies(match: Match, variant: Policy, facts: Facts) -> bool:
+    """Where tags and descriptions give different body parts, the doubt never adds to the loss."""
+    if facts.stated_part is None:
+        return match.holds(facts)
+    as_stated = match.holds(dataclasses.replace(facts, body_part=facts.stated_part))
+    if not variant.may_lose:
+        return as_stated or match.holds(facts)
+    # A model that names its parts checks them itself. One that does not relies on this rule.
+    return match.holds(facts) if variant.model.scope.body_parts else as_stated

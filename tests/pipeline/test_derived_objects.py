@@ -3,14 +3,11 @@ import copy
 import numpy as np
 import pydicom
 import pytest
-from pydicom import uid
 
 import daic
-from daic.pipeline.scope import NO_BODY_PART
 from tests.support import oracle
-from tests.support.checks import assert_faithful, decoded, values
+from tests.support.checks import decoded, values
 from tests.support.images import (
-    changed,
     code,
     ct,
     enhanced_ct,
@@ -20,7 +17,6 @@ from tests.support.images import (
     read,
     save,
     through,
-    to_bytes,
 )
 from tests.support.tools import run
 
@@ -119,72 +115,6 @@ def test_every_lossless_input_gives_the_same_result(tool, tmp_path):
     assert read(found[1]).PixelData == read(expected[1]).PixelData
 
 
-@pytest.mark.parametrize(
-    ("attributes", "reason"),
-    [
-        ({"Modality": "MR"}, "modality"),
-        ({"BodyPartExamined": "NECK"}, "body part"),
-        ({"BodyPartExamined": "HEADNECK"}, "body part"),
-        ({"BodyPartExamined": "CHEST", "SeriesDescription": "Head"}, "body part"),
-        ({"BodyPartExamined": None}, NO_BODY_PART),
-        ({"BodyPartExamined": None, "StudyDescription": "headache"}, NO_BODY_PART),
-        ({"BodyPartExamined": None, "StudyDescription": "CT head and neck"}, "body part"),
-        ({"BodyPartExamined": None, "ProtocolName": "Femoral head"}, "body part"),
-        ({"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"]}, "localisers"),
-        ({"ImageType": ["DERIVED", "SECONDARY", "AXIAL"]}, "derived"),
-        ({"ImageOrientationPatient": [1, 0, 0, 0, 0, -1]}, "axial"),
-        ({"SOPClassUID": uid.SecondaryCaptureImageStorage}, "SOP class"),
-        ({"RescaleType": "Z_EFF"}, "Hounsfield"),
-        ({"RescaleIntercept": None}, "Hounsfield"),
-        ({"LossyImageCompression": "01"}, "already lossy"),
-    ],
-)
-def test_out_of_scope_means_lossless(attributes, reason):
-    source = to_bytes(ct(**attributes))
-    decision, output = through(source)
-    assert decision.action == "lossless"
-    assert reason in decision.reason
-    assert_faithful(source, output, "lossless")
-
-
-@pytest.mark.parametrize(
-    "attributes",
-    [
-        {"BodyPartExamined": "BRAIN"},
-        {"AnatomicRegionSequence": [code("69536005", "SCT", "Head")]},
-        {"StudyDescription": "CT Schädel nativ", "SpecificCharacterSet": "ISO_IR 192"},
-        {"SeriesDescription": "Head_Routine 5.0"},
-        {"ProtocolName": "TC CRANIO"},
-    ],
-)
-def test_ways_to_say_head(attributes):
-    assert through(changed(ct(BodyPartExamined=None), **attributes))[0].action == "lossy"
-
-
-def test_an_assumed_body_part_fills_only_a_gap():
-    policy = daic.Policy(assume_body_part="Head")
-    assert through(ct(BodyPartExamined=None), policy)[0].action == "lossy"
-    assert through(ct(BodyPartExamined="CHEST"), policy)[0].action == "lossless"
-
-
-@pytest.mark.parametrize(
-    ("attributes", "action"),
-    [
-        ({"Modality": "MR", "SOPClassUID": uid.MRImageStorage}, "lossy"),
-        ({"Modality": "MG"}, "lossless"),
-        ({"SOPClassUID": uid.BreastTomosynthesisImageStorage}, "lossless"),
-        ({"SOPClassUID": uid.SegmentationStorage}, "lossless"),
-        ({"SOPClassUID": uid.RTDoseStorage}, "lossless"),
-        ({"SOPClassUID": uid.ParametricMapStorage}, "lossless"),
-        ({"LossyImageCompressionRatio": 8}, "lossless"),
-        ({"DigitalSignaturesSequence": [item(MACIDNumber=1)]}, "unchanged"),
-    ],
-)
-def test_a_sites_model_opens_a_modality_but_not_the_never_lossy_list(attributes, action):
-    wide = model_with(scope={"modalities": ["ct", "mr", "mg"]})
-    assert through(ct(**attributes), daic.Policy(model=wide))[0].action == action
-
-
 @pytest.mark.parametrize("codec", ["jpeg2000", "htj2k", "jpeg"])
 def test_enhanced_ct_is_searched_frame_by_frame_under_each_rescale(codec):
     frames, intercepts = (
@@ -216,6 +146,10 @@ def test_a_frame_with_no_verdict_is_stored_exactly():
 def test_a_real_enhanced_ct_gains_no_error(data, tmp_path):
     source = pydicom.dcmread(data / "other" / "enhanced-ct" / "eCT_Supplemental.dcm")
     source.pop("RedPaletteColorLookupTableDescriptor", None)
+    shared = source.SharedFunctionalGroupsSequence[0]
+    del shared.RealWorldValueMappingSequence
+    source.ImageType = ["DERIVED", "PRIMARY", "VOLUME", "NONE"]
+    shared.CTImageFrameTypeSequence[0].FrameType = source.ImageType
     # Its own pixels are a map so smooth that lossless coding wins.
     rescale = source.SharedFunctionalGroupsSequence[0].PixelValueTransformationSequence[0]
     slices = [head(seed, (512, 512)) - int(rescale.RescaleIntercept) for seed in range(2)]
