@@ -48,6 +48,8 @@ class Frame:
     hounsfield: bool = False
     #: True if the last axis is red, green and blue, which a codec may decorrelate.
     rgb: bool = False
+    #: The distance between rows and between columns, in mm, where the header gives it.
+    spacing: tuple[float, float] | None = None
 
     @property
     def signed(self) -> bool:
