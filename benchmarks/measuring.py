@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import psutil
+import pydicom
 from pydicom import uid
 
 from daic.cli import terminal
@@ -44,6 +45,18 @@ def uncompressed(scanner: str, folder: Path) -> list[Path]:
         with source.open("rb") as file, (folder / source.name).open("wb") as target:
             expand(file, target, uid.ExplicitVRLittleEndian)
     return sorted(folder.iterdir())
+
+
+def as_new_study(sources: Sequence[Path], folder: Path, count: int | None = None) -> Path:
+    """One series with UIDs of its own, which goes round the sources until it has `count` slices."""
+    folder.mkdir(parents=True, exist_ok=True)
+    datasets, study = [pydicom.dcmread(path) for path in sources], uid.generate_uid()
+    for n in range(count or len(sources)):
+        dataset = datasets[n % len(datasets)]
+        dataset.StudyInstanceUID, dataset.SeriesInstanceUID = study, f"{study[:60]}.1"
+        dataset.SOPInstanceUID = uid.generate_uid()
+        dataset.save_as(folder / f"{n}.dcm", enforce_file_format=True)
+    return folder
 
 
 def seconds(command: Command, cores: int | None = None) -> float:

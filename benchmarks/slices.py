@@ -27,7 +27,7 @@ def run(folder: Path) -> None:
     for scanner in sorted(SCANS.glob("*/")):
         series = _read(scanner)
         found = {
-            name: [daic.recompress(dataset, policy).decision for dataset in series]
+            name: [result.decision for result in daic.recompress_series(series, policy)]
             for name, policy in _POLICIES.items()
         }
         raw = sum(dataset.pixel_array.nbytes for dataset in series)

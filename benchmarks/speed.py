@@ -11,7 +11,7 @@ import imagecodecs
 import pydicom
 
 import daic
-from benchmarks.measuring import DAIC, seconds, show, tool, uncompressed
+from benchmarks.measuring import DAIC, as_new_study, seconds, show, tool, uncompressed
 from daic.backends import Pixels
 
 _COPIES, _ROUNDS = 9, 3
@@ -30,7 +30,7 @@ _FIXED = {
 def run(folder: Path) -> None:
     sources = uncompressed("ge", folder / "in" / "0")
     for copy in range(1, _COPIES):
-        shutil.copytree(folder / "in" / "0", folder / "in" / str(copy))
+        as_new_study(sources, folder / "in" / str(copy))
     timers: dict[str, Callable[[Path], float]] = {
         **{name: partial(_daic, sources, flags, 1) for name, flags in _DAIC_FLAGS.items()},
         **{name: partial(_fixed, sources, command) for name, command in _FIXED.items()},

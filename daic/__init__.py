@@ -7,12 +7,22 @@ from daic.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from daic.errors import DaicError
-    from daic.library import Result, assess, optimise, recompress
+    from daic.library import Result, assess, optimise, recompress, recompress_series
     from daic.model.network import Model
     from daic.pipeline.decision import Decision
     from daic.policy.schema import Policy
 
-__all__ = ["DaicError", "Decision", "Model", "Policy", "Result", "assess", "optimise", "recompress"]
+__all__ = [
+    "DaicError",
+    "Decision",
+    "Model",
+    "Policy",
+    "Result",
+    "assess",
+    "optimise",
+    "recompress",
+    "recompress_series",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {

@@ -1,13 +1,21 @@
-"""The calls behind `daic.recompress`, `daic.optimise` and `daic.assess`. See docs/library.md."""
+"""The calls behind `import daic`. See docs/library.md."""
 
 import io
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydicom import Dataset, dcmread
 
 from daic.backends import Frame
+from daic.batch.loose import recompress_files
 from daic.dicom.datasets import as_file
 from daic.errors import ImageError
 from daic.evidence.audit.comparing import compare
@@ -35,12 +43,60 @@ def recompress(
     Set `referenced` if another object points at this one's UID: it then keeps that UID, losslessly.
     """
     target = io.BytesIO()
-    known = Circumstances(is_referenced=lambda uid: referenced)
+    known = Circumstances(referenced)
     decision = process(as_file(dataset), target, _checked(policy), known)
     if decision.action == "skipped":
         raise ImageError(decision.reason)
     target.seek(0)
     return Result(dcmread(target), decision)
+
+
+def recompress_series(
+    objects: Iterable[Dataset | str | os.PathLike[str]],
+    policy: Policy | None = None,
+    *,
+    referenced: Iterable[str] = (),
+) -> Sequence[Result]:
+    """Data sets or files, decided by series: each series is renamed whole, or not at all.
+
+    Pass a study's key images and reports too, or the UIDs that they name as `referenced`. The
+    results come in the same order. They wait in temporary files, and are read when asked for.
+    """
+    if isinstance(objects, Dataset | str | os.PathLike):
+        raise TypeError("expected a list of data sets or files; for one, use daic.recompress")
+    uids = {referenced} if isinstance(referenced, str) else set(referenced)
+    results, paths = _Results(), []
+    for index, each in enumerate(objects):
+        if isinstance(each, str | os.PathLike):
+            paths.append(Path(each))
+        else:
+            paths.append(results.folder / str(index))
+            paths[-1].write_bytes(as_file(each).getbuffer())
+    for index, outcome in recompress_files(paths, _checked(policy), results.folder, uids):
+        if outcome.file is None or outcome.decision.transfer_syntax is None:
+            raise ImageError(outcome.decision.reason, f"item {index + 1}")
+        results.found[index] = outcome.file, outcome.decision
+    return results
+
+
+class _Results(Sequence[Result]):
+    def __init__(self) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="daic-"))
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        self.found: dict[int, tuple[Path, Decision]] = {}
+
+    def __len__(self) -> int:
+        return len(self.found)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | list[Result]:
+        if isinstance(index, slice):
+            return [self[each] for each in range(len(self))[index]]
+        file, decision = self.found[range(len(self))[index]]
+        return Result(dcmread(file, force=True), decision)
 
 
 def optimise(hounsfield: ArrayLike, policy: Policy | None = None) -> SearchResult:

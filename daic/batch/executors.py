@@ -62,6 +62,20 @@ def local(jobs: int | None = None) -> Iterator[Engine]:
         threads.shutdown(cancel_futures=True)
 
 
+class _ThisProcess(Workers):
+    def call(self, function: Callable[..., R], *arguments: Any, timeout: float) -> R:
+        return function(*arguments)
+
+
+@contextmanager
+def in_process() -> Iterator[Engine]:
+    """For the library, which starts no process of its own."""
+    with ThreadPoolExecutor(1) as thread:
+        yield Engine(
+            lambda function, each: thread.submit(function, each, _ThisProcess()), lambda: 1
+        )
+
+
 @contextmanager
 def cluster(address: str) -> Iterator[Engine]:
     try:

@@ -2,12 +2,17 @@
 
 import os
 import pickle
-from dataclasses import dataclass, replace
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import IO, TYPE_CHECKING, Literal
 
+from daic.errors import DaicError
 from daic.pipeline.decision import Decision
+from daic.pipeline.series import REFERENCED, Attempt, Member, SeriesPlan
 from daic.runtime.files import new_file, sync
 from daic.runtime.isolation import WorkerLostError, Workers
 
@@ -19,6 +24,9 @@ DEFAULT_TIMEOUT = 120.0
 _TIMEOUT_BYTES = 4 << 20
 _MAX_EFFORT_TIMES = 20
 
+BUNDLE = "it is an archive that may hold DICOM files; unpack it, and compress those"
+STALE_DICOMDIR = "a DICOMDIR names the old files; rebuild it with a tool such as dcmmkdir"
+
 
 @dataclass(frozen=True)
 class Job:
@@ -29,15 +37,31 @@ class Job:
     scratch: Path | None
     referenced: bool = False
     sender: str | None = None
+    series: SeriesPlan = field(default_factory=SeriesPlan)
+    #: Also leave an exact copy of an image that gets a new identity.
+    keep_original: bool = False
+    #: Also copy a file that is not DICOM.
+    copy_other: bool = False
     timeout: float = DEFAULT_TIMEOUT
     at_most: tuple[Literal["lossless", "unchanged"], str] | None = None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    decision: Decision
+    attempt: Attempt
     #: On disk, under a temporary name.
     file: Path | None = None
+    original: "Outcome | None" = None
+
+    @property
+    def decision(self) -> Decision:
+        return self.attempt.decision
+
+    def discard(self) -> None:
+        if self.file:
+            self.file.unlink(missing_ok=True)
+        if self.original:
+            self.original.discard()
 
 
 def pack(policy: "Policy") -> bytes:
@@ -53,6 +77,18 @@ def unpack(packed: bytes) -> "Policy":
 
 def run(job: Job, workers: Workers) -> Outcome:
     """Raises OSError if the source cannot be read or the result cannot be written."""
+    outcome = _run(job, workers)
+    if not job.keep_original or outcome.decision.action != "lossy":
+        return outcome
+    try:
+        exact = _run(replace(job, series=SeriesPlan("lossless", REFERENCED)), workers)
+    except OSError:
+        outcome.discard()
+        raise
+    return replace(outcome, original=exact)
+
+
+def _run(job: Job, workers: Workers) -> Outcome:
     timeout = job.timeout * (1 + job.source.stat().st_size / _TIMEOUT_BYTES)
     timeout *= _MAX_EFFORT_TIMES if unpack(job.policy).effort == "max" else 1
     # A first crash may be no fault of the file's, so it costs nothing.
@@ -62,7 +98,7 @@ def run(job: Job, workers: Workers) -> Outcome:
             return _synced(workers.call(_work, job, timeout=timeout))
         except WorkerLostError as loss:
             if not steps:
-                return Outcome(Decision("failed", f"{loss} on it", needs_attention=True))
+                return Outcome(Attempt(Decision("failed", f"{loss} on it", needs_attention=True)))
             if step := steps.pop(0) or (steps.pop(0) if loss.hung else None):
                 job = replace(job, at_most=(step, f"{loss} on it"))
 
@@ -79,20 +115,65 @@ def _synced(outcome: Outcome) -> Outcome:
 
 
 def _work(job: Job) -> Outcome:
-    from daic.pipeline.path import Circumstances, process
-
-    known = Circumstances(
-        lambda uid: job.referenced, job.sender, at_most=job.at_most, scratch=job.scratch
-    )
     with job.source.open("rb") as source:
         if job.scratch is None:
             with Path(os.devnull).open("wb") as nowhere:
-                return Outcome(process(source, nowhere, unpack(job.policy), known))
+                return Outcome(_attempt(job, source, nowhere))
         # Nobody may read the result who could not read the source.
         mode = os.fstat(source.fileno()).st_mode & 0o666 | 0o600
         with new_file(job.scratch, mode, synced=False) as target:
-            decision = process(source, target, unpack(job.policy), known)
-    if decision.action == "skipped":
+            result = _attempt(job, source, target)
+    if result.decision.action == "skipped":
         Path(target.name).unlink()
-        return Outcome(decision)
-    return Outcome(decision, Path(target.name))
+        return Outcome(result)
+    return Outcome(result, Path(target.name))
+
+
+def _attempt(job: Job, source: IO[bytes], target: IO[bytes]) -> Attempt:
+    from daic.dicom.bundles import holds_dicom
+    from daic.pipeline.path import DICOMDIR, Circumstances, attempt
+
+    known = Circumstances(
+        job.referenced, job.sender, series=job.series, at_most=job.at_most, scratch=job.scratch
+    )
+    result = attempt(source, target, unpack(job.policy), known)
+    decision = result.decision
+    if decision.action != "skipped":
+        return result
+    if holds_dicom(job.source):
+        decision = replace(decision, reason=BUNDLE, needs_attention=True)
+    elif not job.copy_other:
+        return result
+    elif decision.reason == DICOMDIR:
+        decision = replace(decision, reason=STALE_DICOMDIR, needs_attention=True)
+    source.seek(0)
+    shutil.copyfileobj(source, target)
+    copied = replace(decision, action="unchanged", bytes_out=decision.bytes_in)
+    return replace(result, decision=copied)
+
+
+def survey(
+    paths: Sequence[Path], workers: Workers, *, sources: bool, scratch: Path | None = None
+) -> list[Member]:
+    """A file that cannot be read is in no series, and is reported when its own turn comes."""
+    for _ in range(3):
+        with suppress(WorkerLostError):
+            arguments = (paths, sources, scratch)
+            return workers.call(_survey, *arguments, timeout=DEFAULT_TIMEOUT * len(paths))
+    raise DaicError(
+        f"workers keep dying while they read the files from {paths[0]} on; "
+        "run again with DAIC_DEBUG=1 to see why"
+    )
+
+
+def _survey(paths: Sequence[Path], sources: bool, scratch: Path | None) -> list[Member]:
+    from daic.pipeline import members
+
+    def member(path: Path) -> Member:
+        with suppress(OSError):
+            if path.is_file():
+                with path.open("rb") as file:
+                    return members.survey(file, sources=sources, scratch=scratch)
+        return Member()
+
+    return [member(path) for path in paths]

@@ -2,29 +2,46 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from os import fsdecode
 from pathlib import Path
 
 from daic.errors import UsageError
 from daic.pipeline.decision import Decision
+from daic.pipeline.series import series_key
 from daic.runtime.database import Schema, connect
 from daic.runtime.formats import Format
 
+_BY_SERIES = """
+ALTER TABLE files ADD COLUMN series TEXT;
+CREATE INDEX by_series ON files (series);
+UPDATE files SET series = series_of(decision) WHERE decision IS NOT NULL
+"""
+
+
+def _series_of(record: str) -> str | None:
+    decision = json.loads(record)
+    return series_key(decision.get("study_uid"), decision.get("series_uid"))
+
+
 _SCHEMA = Schema(
-    Format("journal"),
+    Format("journal", (_BY_SERIES,)),
     b"DJRN",
     """
     CREATE TABLE files (target BLOB PRIMARY KEY, source BLOB NOT NULL, stamp TEXT, decision TEXT);
     CREATE TABLE referenced (uid TEXT PRIMARY KEY) WITHOUT ROWID
     """,
+    {"series_of": _series_of},
 )
 
 
 @dataclass(frozen=True)
 class Earlier:
-    """A file that daic has written for this source, or was about to."""
+    """A file that daic has written for a source, or was about to."""
 
+    source: Path
+    target: Path
     stamp: str | None
     decision: Decision | None
 
@@ -50,25 +67,35 @@ class Journal:
         """Notes whose each new file will be, so that one written just before a kill is known."""
         with self._db:
             rows = ((bytes(target), bytes(source.absolute())) for source, target in files)
-            self._db.executemany("REPLACE INTO files VALUES (?, ?, NULL, NULL)", rows)
+            self._db.executemany("REPLACE INTO files (target, source) VALUES (?, ?)", rows)
 
     def earlier(self, source: Path, target: Path) -> Earlier | None:
-        query = "SELECT stamp, decision FROM files WHERE target = ? AND source = ?"
-        row = self._db.execute(query, (bytes(target), bytes(source.absolute()))).fetchone()
-        if row is None:
-            return None
-        return Earlier(row[0], Decision.from_dict(json.loads(row[1])) if row[1] else None)
+        found = self._where("target = ? AND source = ?", bytes(target), bytes(source.absolute()))
+        return next(found, None)
+
+    def of_series(self, key: str) -> Iterator[Earlier]:
+        return self._where("series = ?", key)
+
+    def stamp_of(self, target: Path) -> str | None:
+        """Of the output as daic left it."""
+        earlier = next(self._where("target = ?", bytes(target)), None)
+        return earlier.stamp.split()[-1] if earlier and earlier.stamp else None
 
     def finish(self, source: Path, target: Path, stamp: str, decision: Decision) -> None:
         row = bytes(target), bytes(source.absolute()), stamp, json.dumps(decision.to_dict())
+        series = series_key(decision.study_uid, decision.series_uid)
         with self._db:
-            self._db.execute("REPLACE INTO files VALUES (?, ?, ?, ?)", row)
+            self._db.execute("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", (*row, series))
 
     def add_references(self, uids: Iterable[str]) -> None:
         with self._db:
             self._db.executemany("REPLACE INTO referenced VALUES (?)", ((uid,) for uid in uids))
 
-    def breaks_reference(self, decision: Decision) -> bool:
-        query = "SELECT 1 FROM referenced WHERE uid = ?"
-        lossy = decision.action == "lossy"
-        return lossy and bool(self._db.execute(query, (decision.source_uid,)).fetchone())
+    def is_referenced(self, uid: str | None) -> bool:
+        return bool(self._db.execute("SELECT 1 FROM referenced WHERE uid = ?", (uid,)).fetchone())
+
+    def _where(self, test: str, *values: object) -> Iterator[Earlier]:
+        query = f"SELECT source, target, stamp, decision FROM files WHERE {test}"
+        for source, target, stamp, record in self._db.execute(query, values):
+            decision = Decision.from_dict(json.loads(record)) if record else None
+            yield Earlier(Path(fsdecode(source)), Path(fsdecode(target)), stamp, decision)

@@ -1,15 +1,10 @@
 """Compresses every file under the inputs into a mirror of them."""
 
 import errno
-import filecmp
 import shutil
-import sqlite3
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
-from datetime import date
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -17,16 +12,22 @@ from daic.batch import jobs
 from daic.batch.executors import Engine
 from daic.batch.jobs import Job, Outcome
 from daic.batch.journal import Journal
+from daic.batch.mirror import Mirror, stamp
 from daic.batch.plan import Plan
+from daic.batch.roster import Group, Listed, Roster
+from daic.batch.series import Work, run_series
 from daic.batch.walking import STATE
-from daic.errors import DaicError
 from daic.pipeline.decision import Decision, Record
+from daic.pipeline.series import Member, SeriesPlan, Standing, plan_series
 from daic.policy.schema import Policy
-from daic.runtime.files import make_folder, publish
-from daic.runtime.isolation import WorkerLostError, Workers
+from daic.runtime.files import make_folder
+from daic.runtime.isolation import Workers
+from daic.runtime.spooled import Spooled
 
 DISK_FULL = "the disk is full; free some space and run the same command again"
 IN_THE_WAY = "a different file is already in its place in the output; move one of them"
+BROKEN_LINK = "it is a broken link; mend or remove it"
+WITHHELD = "its series would change kind, and another of its files failed; mend that and run again"
 
 _SCANNED_AT_ONCE = 64
 
@@ -48,151 +49,189 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class _Task:
-    source: Path
-    target: Path
-    #: Of the source, from before it was read.
-    stamp: str
-    job: Job
+class _Series:
+    group: Group
+    standing: Standing | None
+    #: Its files that need no worker.
+    settled: Spooled[Entry] = field(default_factory=Spooled)
+
+
+#: A file, and the stamp of its source from before it was read.
+_Item = tuple[Listed, str]
 
 
 class Run:
     """With no `output` it is a dry run, which writes nothing."""
 
     def __init__(
-        self, plan: Plan, output: Path | None, policy: Policy, timeout: float = jobs.DEFAULT_TIMEOUT
+        self,
+        plan: Plan,
+        output: Path | None,
+        policy: Policy,
+        timeout: float = jobs.DEFAULT_TIMEOUT,
+        *,
+        copy_other: bool = False,
     ) -> None:
         self._plan, self._output, self._policy = plan, output, policy
         self._scratch = output.absolute() / STATE / "partial" if output else None
-        self._job = Job(Path(), jobs.pack(policy), self._scratch, timeout=timeout)
+        self._job = Job(
+            Path(), jobs.pack(policy), self._scratch, copy_other=copy_other, timeout=timeout
+        )
         self._disk_full = False
 
     def entries(self, engine: Engine) -> Generator[Entry, None, None]:
         if self._output:
             make_folder(self._output / STATE)
         path = self._output / STATE / "journal.sqlite" if self._output else None
-        with closing(Journal(path)) as self._journal:
+        with closing(Journal(path)) as self._journal, closing(Roster()) as roster:
+            self._mirror = self._output and Mirror(self._output, self._journal, self._policy.id)
             try:
-                self._prepare(engine)
-                yield from self._compress(engine)
+                self._prepare(roster, engine)
+                afresh: list[Group] = []
+                yield from self._compress(map(self._work, roster), engine, afresh)
+                works = (self._work(group, afresh=True) for group in afresh)
+                yield from self._compress(works, engine, [])
             finally:
                 self._clear_scratch()
 
-    def _prepare(self, engine: Engine) -> None:
-        if self._output and self._scratch:
+    def _compress(
+        self, works: Iterable[Work[_Series, _Item]], engine: Engine, afresh: list[Group]
+    ) -> Iterator[Entry]:
+        """A lossy series goes to `afresh` if a late image of it turns out to need its UID."""
+        for work in run_series(works, engine):
+            standing = work.about.standing
+            if (
+                work.plan.kind == "lossy"
+                and work.tally.held_by
+                and standing
+                and standing.replaceable
+            ):
+                work.discard()
+                afresh.append(work.about.group)
+                continue
+            completed = self._complete(work)
+            yield from work.about.settled
+            yield from completed
+
+    def _prepare(self, roster: Roster, engine: Engine) -> None:
+        if (mirror := self._mirror) and self._scratch:
             self._clear_scratch()
             make_folder(self._scratch)
-            self._journal.claim(
-                each for each in self._plan if not (self._output / each[1]).exists()
-            )
-        sources = (source.absolute() for source, _ in self._plan)
-        chunks = iter(lambda: list(islice(sources, _SCANNED_AT_ONCE)), [])
-        for _, found in engine.map(_scan, chunks):
-            self._journal.add_references(found.result())
+            self._journal.claim(each for each in self._plan if not (mirror.root / each[1]).exists())
+            for _ in self._survey(((path, path) for path in mirror.foreign_files()), engine):
+                pass
+        roster.add(self._survey(self._plan, engine))
+
+    def _survey(self, files: Iterable[tuple[Path, Path]], engine: Engine) -> Iterator[Listed]:
+        """It also notes what each file refers to."""
+        waiting, sources = iter(files), self._policy.protect_sources
+        chunks = iter(lambda: list(islice(waiting, _SCANNED_AT_ONCE)), [])
+        scans = (_Scan(chunk, Path.cwd(), sources) for chunk in chunks)
+        for scan, future in engine.map(_scan, scans):
+            members = future.result()
+            self._journal.add_references(uid for each in members for uid in each.references)
+            for (source, target), member in zip(scan.files, members, strict=True):
+                yield Listed(source, target, member)
 
     def _clear_scratch(self) -> None:
         if self._scratch:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _compress(self, engine: Engine) -> Iterator[Entry]:
-        # An image's UID is known only once it has been read, so a lossy result that would break
-        # a reference is thrown away and its file goes round again.
-        again: deque[_Task] = deque()
-        planned = iter(self._plan)
-        while True:
-            settled: list[Entry] = []
-            for task, future in engine.map(_run, self._tasks(planned, again, settled)):
-                if entry := self._complete(task, future, again):
-                    yield entry
-            yield from settled
-            if not settled and not again:
-                return
+    def _work(self, group: Group, *, afresh: bool = False) -> Work[_Series, _Item]:
+        standing = self._mirror.standing(group) if self._mirror else None
+        standing = replace(standing, stale=True) if standing and afresh else standing
+        members = (each.member for each in group)
+        plan = plan_series(members, self._journal.is_referenced, standing)
+        series = _Series(group, standing)
+        return Work(series, plan, self._jobs(group, series, plan))
 
-    def _tasks(
-        self, planned: Iterator[tuple[Path, Path]], again: deque[_Task], settled: list[Entry]
-    ) -> Iterator[_Task]:
-        """Files that need no worker go to `settled`. It ends early when that is long."""
-        while len(settled) < 1000:
-            if again:
-                yield again.popleft()
-            elif (paths := next(planned, None)) is None:
-                return
-            elif isinstance(step := self._start(*paths), Entry):
-                settled.append(step)
-            else:
-                yield step
+    def _jobs(self, group: Group, series: _Series, plan: SeriesPlan) -> Iterator[tuple[_Item, Job]]:
+        for file in group:
+            step = self._start(file, plan)
+            if isinstance(step, Entry):
+                series.settled.append(step)
+                continue
+            referenced = self._journal.is_referenced(file.member.uid)
+            job = replace(self._job, source=file.source.absolute(), referenced=referenced)
+            yield (file, step), job
 
-    def _start(self, source: Path, target: Path) -> _Task | Entry:
+    def _start(self, file: Listed, plan: SeriesPlan) -> str | Entry:
+        """The source's stamp, if it needs a worker."""
+        source, lossy = file.source, {"lossy": True, "lossless": False}.get(plan.kind)
+        if source.is_symlink() and not source.exists():
+            return _failure(source, BROKEN_LINK, f"it points to {source.readlink()}")
         try:
-            stamp = _stamp(source)
+            before = stamp(source)
             if source.is_dir():
                 raise PermissionError(errno.EACCES, "the folder cannot be listed", source)
             if not source.is_file():
                 return Entry(source, None, Decision("skipped", "not an ordinary file"))
-            if self._output and (decision := self._finished(source, target, stamp, self._output)):
-                return Entry(source, self._output / target, decision, resumed=True)
+            if self._mirror and (decision := self._mirror.finished(file, before, lossy=lossy)):
+                return Entry(source, self._mirror.root / file.target, decision, resumed=True)
         except OSError as error:
             return self._failed(source, error)
-        if self._disk_full:
-            return _failure(source, DISK_FULL)
-        return _Task(source, target, stamp, replace(self._job, source=source.absolute()))
+        return _failure(source, DISK_FULL) if self._disk_full else before
 
-    def _finished(self, source: Path, target: Path, stamp: str, output: Path) -> Decision | None:
-        earlier = self._journal.earlier(source, target)
-        if not earlier or not (decision := earlier.decision) or not (output / target).is_file():
-            return None
-        stands = (
-            earlier.stamp == f"{stamp} {_stamp(output / target)}"
-            and decision.policy == self._policy.id
-            and not decision.needs_attention
-            and not self._journal.breaks_reference(decision)
-            and (decision.review_on is None or decision.review_on > str(date.today()))
-        )
-        return decision if stands else None
-
-    def _complete(self, task: _Task, future: Future[Outcome], again: deque[_Task]) -> Entry | None:
-        outcome = None
+    def _complete(self, work: Work[_Series, _Item]) -> Iterator[Entry]:
+        """The whole series is published before any of it is reported."""
+        entries: Spooled[Entry] = Spooled()
+        ready: Spooled[tuple[_Item, Outcome]] = Spooled()
         try:
-            outcome = future.result()
-            if self._journal.breaks_reference(outcome.decision):
-                again.append(replace(task, job=replace(task.job, referenced=True)))
-                return None
-            if self._output is None or outcome.file is None:
-                return Entry(task.source, None, outcome.decision)
-            return self._publish(task, outcome.decision, outcome.file, self._output / task.target)
-        except OSError as error:
-            return self._failed(task.source, error)
-        except Exception as error:  # noqa: BLE001 - such as a cluster giving up on the task
-            return _failure(task.source, "its worker failed", type(error).__name__)
+            for (file, _), error in work.failed:
+                entries.append(self._failed(file.source, error))
+            for item, outcome in work.done:
+                if failure := self._obstacle(*item, outcome):
+                    entries.append(failure)
+                else:
+                    ready.append((item, outcome))
+            failed = entries or any(e.decision.action == "failed" for e in work.about.settled)
+            withheld = failed and _changes_kind(work)
+            for item, outcome in ready:
+                source = item[0].source
+                entries.append(
+                    _failure(source, WITHHELD) if withheld else self._put(*item, outcome)
+                )
         finally:
-            if outcome and outcome.file:
-                outcome.file.unlink(missing_ok=True)
+            work.discard()
+        return iter(entries)
 
-    def _publish(self, task: _Task, decision: Decision, file: Path, target: Path) -> Entry:
-        if _stamp(task.source) != task.stamp:
-            return _failure(task.source, "it changed while it was being read; run again")
-        if not (target.is_file() and filecmp.cmp(file, target, shallow=False)):
-            if target.exists() and not self._may_replace(task, decision):
-                return _failure(task.source, IN_THE_WAY, str(target))
-            publish(file, target)
-        # Without its line in the journal the file is safe all the same, and is checked next time.
-        with suppress(sqlite3.OperationalError):
-            stamp = f"{task.stamp} {_stamp(target)}"
-            self._journal.finish(task.source, task.target, stamp, decision)
-        return Entry(task.source, target, decision)
+    def _obstacle(self, file: Listed, before: str, outcome: Outcome) -> Entry | None:
+        if outcome.decision.action == "failed":
+            return Entry(file.source, None, outcome.decision)
+        if not self._mirror or not outcome.file:
+            return None
+        try:
+            if stamp(file.source) != before:
+                return _failure(file.source, "it changed while it was being read; run again")
+            if not self._mirror.accepts(file, outcome.decision, outcome.file):
+                return _failure(file.source, IN_THE_WAY, str(self._mirror.root / file.target))
+        except OSError as error:
+            return self._failed(file.source, error)
+        return None
 
-    def _may_replace(self, task: _Task, decision: Decision) -> bool:
-        """Only daic's own result for the same object. The same path may be another disc's."""
-        earlier = self._journal.earlier(task.source, task.target)
-        if earlier is None:
-            return False
-        return not earlier.decision or earlier.decision.source_uid in (None, decision.source_uid)
+    def _put(self, file: Listed, before: str, outcome: Outcome) -> Entry:
+        output = None
+        try:
+            if self._mirror and outcome.file:
+                output = self._mirror.put(file, before, outcome.decision, outcome.file)
+        except OSError as error:
+            return self._failed(file.source, error)
+        return Entry(file.source, output, outcome.decision)
 
-    def _failed(self, source: Path, error: OSError) -> Entry:
+    def _failed(self, source: Path, error: Exception) -> Entry:
+        if not isinstance(error, OSError):  # Such as a cluster giving up on the task.
+            return _failure(source, "its worker failed", type(error).__name__)
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._disk_full = True
             return _failure(source, DISK_FULL)
         return _failure(source, "it could not be read or written", error.strerror or "")
+
+
+def _changes_kind(work: Work[_Series, _Item]) -> bool:
+    standing = work.about.standing
+    if standing is None or work.plan.kind == "lossy":
+        return False
+    return standing.lossy != any(outcome.decision.action == "lossy" for _, outcome in work.done)
 
 
 def _failure(source: Path, reason: str, detail: str = "") -> Entry:
@@ -203,33 +242,14 @@ def _failure(source: Path, reason: str, detail: str = "") -> Entry:
     return Entry(source, None, decision)
 
 
-def _stamp(path: Path) -> str:
-    status = path.stat()
-    return f"{status.st_size}@{status.st_mtime_ns}"
+@dataclass(frozen=True)
+class _Scan:
+    files: Sequence[tuple[Path, Path]]
+    #: A worker on a cluster has another.
+    working_folder: Path
+    sources: bool
 
 
-def _run(task: _Task, workers: Workers) -> Outcome:
-    return jobs.run(task.job, workers)
-
-
-def _scan(paths: Sequence[Path], workers: Workers) -> set[str]:
-    for _ in range(3):
-        with suppress(WorkerLostError):
-            return workers.call(_references, paths, timeout=jobs.DEFAULT_TIMEOUT * len(paths))
-    raise DaicError(
-        f"workers keep dying while they read the files from {paths[0]} on; "
-        "run again with DAIC_DEBUG=1 to see why"
-    )
-
-
-def _references(paths: Iterable[Path]) -> set[str]:
-    from daic.dicom.references import referenced_uids
-
-    found: set[str] = set()
-    for path in paths:
-        # A file that cannot be read is reported when its own turn comes.
-        with suppress(OSError):
-            if path.is_file():
-                with path.open("rb") as file:
-                    found |= referenced_uids(file)
-    return found
+def _scan(scan: _Scan, workers: Workers) -> list[Member]:
+    paths = [scan.working_folder / source for source, _ in scan.files]
+    return jobs.survey(paths, workers, sources=scan.sources)

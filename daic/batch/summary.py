@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from daic.pipeline.decision import Action, Decision
+from daic.pipeline.series import EXACT
 
 
 @dataclass
@@ -31,19 +32,23 @@ class Summary:
         self.by_action: dict[Action, Total] = defaultdict(Total)
         #: Of everything that reached the output.
         self.written = Total()
-        #: Of everything that did not become lossy.
+        #: Of everything that kept its pixels.
         self.reasons: Counter[tuple[Action, str]] = Counter()
+        #: How often each of the policy's rules matched, by name.
+        self.rules: Counter[str] = Counter()
         self.needs_attention = 0
         self._raw_pixel_bytes = self._lossy_bytes = 0.0
 
     def add(self, decision: Decision) -> None:
         self.by_action[decision.action].add(decision)
         self.needs_attention += decision.needs_attention
+        if decision.rule:
+            self.rules[decision.rule] += 1
         if decision.action not in ("skipped", "failed"):
             self.written.add(decision)
-        if decision.action != "lossy":
+        if decision.action != "lossy" or decision.reason == EXACT:
             self.reasons[decision.action, decision.reason] += 1
-        elif decision.ratio and decision.pixel_bytes:
+        if decision.action == "lossy" and decision.ratio and decision.pixel_bytes:
             self._lossy_bytes += decision.pixel_bytes
             self._raw_pixel_bytes += decision.pixel_bytes * decision.ratio
 

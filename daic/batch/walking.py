@@ -13,6 +13,8 @@ STATE = ".daic"
 def walk(inputs: Iterable[Path]) -> Iterator[tuple[Path, Path]]:
     """Each file, and its path below its input. A folder that cannot be listed comes as a file."""
     for top in inputs:
+        if top.is_symlink() and not top.exists():
+            raise UsageError(f"{top} is a broken link to {top.readlink()}; mend or remove it")
         if not top.exists():
             raise UsageError(f"there is no file or folder {top}; check the path")
         if top.is_dir():

@@ -13,6 +13,7 @@ from daic.runtime.wording import counted, size
 
 if TYPE_CHECKING:
     from daic.batch.summary import Summary
+    from daic.policy.schema import Policy
 
 _MOST_WARNINGS = 20
 
@@ -37,6 +38,9 @@ def compress(
         Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung."),
     ] = 120,
     dry_run: Annotated[bool, Option("--dry-run", help="Decide, and write no image.")] = False,
+    copy_other: Annotated[
+        bool, Option("--copy-other", help="Also copy the files that are not DICOM.")
+    ] = False,
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
@@ -71,7 +75,7 @@ def compress(
         summary, highlights, resumed = Summary(), Highlights(), 0
         plan = stack.enter_context(closing(Plan(inputs, output)))
         engine = local or stack.enter_context(executors.cluster(str(scheduler)))
-        run = Run(plan, None if dry_run else output, chosen, timeout)
+        run = Run(plan, None if dry_run else output, chosen, timeout, copy_other=copy_other)
         entries = stack.enter_context(closing(run.entries(engine)))
         try:
             for entry in terminal.progress(entries, len(plan), "Compressing"):
@@ -87,7 +91,7 @@ def compress(
         except KeyboardInterrupt:
             terminal.say("Stopped. Nothing is half written; the same command finishes the rest.")
             raise Exit(130) from None
-    _summarise(summary, resumed, dry_run)
+    summarise(summary, chosen, resumed, dry_run)
     if report:
         from daic.reports.batch import write_report
 
@@ -97,8 +101,9 @@ def compress(
         raise Exit(1)
 
 
-def _summarise(summary: "Summary", resumed: int, dry_run: bool) -> None:
+def summarise(summary: "Summary", policy: "Policy", resumed: int, dry_run: bool) -> None:
     from daic.pipeline.decision import ACTIONS
+    from daic.pipeline.series import EXACT
 
     written = summary.written
     rows: list[tuple[str, str, str]] = []
@@ -109,12 +114,17 @@ def _summarise(summary: "Summary", resumed: int, dry_run: bool) -> None:
     for action in ACTIONS:
         if action == "lossy" and summary.lossy_ratio:
             why = f"accepted at {summary.lossy_ratio:.1f}:1 against raw pixels"
-            rows.append((f"{summary.by_action[action].files:,}", action, why))
+            accepted = summary.by_action[action].files - summary.reasons[action, EXACT]
+            rows.append((f"{accepted:,}", action, why))
         for (its_action, reason), count in summary.reasons.most_common():
             if its_action == action:
                 rows.append((f"{count:,}", action, reason))
     if rows:
         terminal.table(rows, "><", sys.stderr)
+    if policy.rules:
+        terminal.say("Rules, and how many files each matched:")
+        names = dict.fromkeys(rule.name for rule in policy.rules)
+        terminal.table([(f"{summary.rules[name]:,}", name) for name in names], "><", sys.stderr)
     if resumed:
         terminal.say(f"An earlier run had finished {resumed:,} of them.")
     if summary.needs_attention > _MOST_WARNINGS:

@@ -20,8 +20,9 @@ _LONGEST_DESCRIPTION = 1024
 
 @dataclass(frozen=True)
 class Loss:
-    method: str
-    ratio: float
+    #: None, with the ratio, for an exact image that is only renamed with its series.
+    method: str | None
+    ratio: float | None
     description: str
     #: Of the new pixel bytes. None keeps the source's UID.
     digest: str | None
@@ -33,17 +34,20 @@ def derive(header: Dataset, loss: Loss) -> None:
         ReferencedSOPInstanceUID=text(header, "SOPInstanceUID"),
     )
     if loss.digest is not None:
-        _add_source(header, source)
+        _add_source(header, source, loss)
         name = f"{source.ReferencedSOPInstanceUID}/{loss.digest}"
         header.add_new("SOPInstanceUID", "UI", f"2.25.{uuid.uuid5(_NAMESPACE, name).int}")
 
-    header.add_new("LossyImageCompression", "CS", "01")
-    # A source with any earlier ratio or method is already lossy, and never comes here.
-    header.add_new("LossyImageCompressionRatio", "DS", f"{loss.ratio:.2f}")
-    header.add_new("LossyImageCompressionMethod", "CS", loss.method)
+    if loss.method:
+        header.add_new("LossyImageCompression", "CS", "01")
+        # A source with any earlier ratio or method is already lossy, and never comes here.
+        header.add_new("LossyImageCompressionRatio", "DS", f"{loss.ratio:.2f}")
+        header.add_new("LossyImageCompressionMethod", "CS", loss.method)
+    elif not header.dir("LossyImageCompression"):
+        header.add_new("LossyImageCompression", "CS", "00")
     _mark_derived(header)
     _describe(header, loss.description)
-    _append(header, "DerivationCodeSequence", _code("113040", "Lossy Compression"))
+    _append(header, "DerivationCodeSequence", _how(loss))
     equipment = _item(
         Manufacturer="daic",
         ManufacturerModelName="daic",
@@ -51,6 +55,20 @@ def derive(header: Dataset, loss: Loss) -> None:
         PurposeOfReferenceCodeSequence=[_code("109102", "Processing Equipment")],
     )
     _append(header, "ContributingEquipmentSequence", equipment)
+
+
+def is_result(header: Dataset) -> bool:
+    """Whether `derive` has been at work on it."""
+    equipment = items(header, "ContributingEquipmentSequence")
+    return any(text(each, "Manufacturer") == "daic" for each in equipment)
+
+
+def predecessor_of(header: Dataset) -> str:
+    """The UID that it had when it was acquired."""
+    sources = items(header, "SourceImageSequence")
+    own = text(header, "SOPInstanceUID")
+    renamed = sources and own.startswith("2.25.") and is_result(header)
+    return text(sources[-1], "ReferencedSOPInstanceUID") if renamed else own
 
 
 def can_shift(header: Dataset) -> bool:
@@ -74,7 +92,13 @@ def _rescales(header: Dataset) -> list[Dataset]:
     return [holder for holder in holders if "RescaleIntercept" in holder]
 
 
-def _add_source(header: Dataset, source: Dataset) -> None:
+def _how(loss: Loss) -> Dataset:
+    if loss.method:
+        return _code("113040", "Lossy Compression")
+    return _code("EXACT", "Exact copy in a lossy series", "99DAIC")
+
+
+def _add_source(header: Dataset, source: Dataset, loss: Loss) -> None:
     def predecessor(**more: object) -> Dataset:
         return _item(
             **{each.keyword: each.value for each in source},
@@ -84,7 +108,7 @@ def _add_source(header: Dataset, source: Dataset) -> None:
 
     def derivation(**more: object) -> Dataset:
         return _item(
-            DerivationCodeSequence=[_code("113040", "Lossy Compression")],
+            DerivationCodeSequence=[_how(loss)],
             SourceImageSequence=[predecessor(**more)],
         )
 
@@ -133,8 +157,8 @@ def _append(header: Dataset, keyword: str, item: Dataset) -> None:
     header.add_new(keyword, "SQ", [*items(header, keyword), item])
 
 
-def _code(value: str, meaning: str) -> Dataset:
-    return _item(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+def _code(value: str, meaning: str, scheme: str = "DCM") -> Dataset:
+    return _item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)
 
 
 def _item(**attributes: object) -> Dataset:

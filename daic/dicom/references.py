@@ -2,51 +2,68 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
-from typing import IO
+from contextlib import suppress
 
 from pydicom import uid
 
-from daic.dicom.reading import Source, open_source
-from daic.dicom.values import text
+from daic.dicom.derivation import is_result
+from daic.dicom.reading import Source, parsing
+from daic.dicom.values import texts
 from daic.errors import ImageError
 
-# Referenced SOP Instance UID (0008,1155) and its length, in each way of writing them.
-_LITTLE = re.compile(rb"\x08\0\x55\x11(?:UI(.)\0|(?:UN\0\0)?(.)\0\0\0)", re.DOTALL)
-_BIG = re.compile(rb"\0\x08\x11\x55(?:UI\0(.)|UN\0\0\0\0\0(.))", re.DOTALL)
+_REFERENCED_INSTANCE = (0x00081155,)
+#: Frame of Reference UID, and Referenced Frame of Reference UID.
+_FRAMES_OF_REFERENCE = (0x00200052, 0x30060024)
+#: Classes whose programs compute on the CT that they were planned or corrected with.
+_COMPUTES = re.compile(r"\bRT\b|Radiation|Positron|\bPET\b|Nuclear Medicine")
 _CHUNK, _LONGEST = 1 << 20, 12 + 255
 
 
-def referenced_uids(file: IO[bytes], scratch: Path | None = None) -> set[str]:
-    """Nothing for an ordinary image, a DICOMDIR or a file that is not DICOM.
+def is_image_class(sop_class: str) -> bool:
+    return "Image Storage" in uid.UID(sop_class).name
 
-    It searches the bytes rather than parsing them, so that a damaged report and a sequence of
-    unknown VR still protect their images. A false match only keeps an image lossless.
+
+def protected_uids(source: Source, sop_class: str, *, sources: bool = False) -> set[str]:
+    """The images that it refers to and, for PET and radiotherapy, its frames of reference.
+
+    Other images name their sources only as provenance, which counts only with `sources`. It
+    searches the bytes rather than parsing them, so that a damaged report and a sequence of unknown
+    VR still protect their images. A false match only keeps an image lossless.
     """
-    try:
-        with open_source(file, scratch) as source:
-            return set(_scan(source)) if refers_to_images(_sop_class(source)) else set()
-    except ImageError:
+    if sop_class == uid.MediaStorageDirectoryStorage:
         return set()
+    if _COMPUTES.search(uid.UID(sop_class).name):
+        return set(_scan(source, _REFERENCED_INSTANCE + _FRAMES_OF_REFERENCE))
+    if not is_image_class(sop_class) or (sources and _names_sources(source, sop_class)):
+        return set(_scan(source, _REFERENCED_INSTANCE))
+    return set()
 
 
-def refers_to_images(sop_class: str) -> bool:
-    name = uid.UID(sop_class).name
-    return "Image Storage" not in name and sop_class != uid.MediaStorageDirectoryStorage
+def _names_sources(source: Source, sop_class: str) -> bool:
+    """daic's own results name only the image that they replace."""
+    with suppress(ImageError), parsing():
+        original = texts(source.header, "ImageType")[:1] == ["ORIGINAL"]
+        capture = "Secondary Capture" in uid.UID(sop_class).name
+        return (capture or not original) and not is_result(source.header)
+    return True
 
 
-def _sop_class(source: Source) -> str:
-    try:
-        return text(source.meta, "MediaStorageSOPClassUID") or text(source.header, "SOPClassUID")
-    except ImageError:
-        return ""
+def _pattern(tag: int, order: str) -> re.Pattern[bytes]:
+    """The tag and its length, in each way of writing them."""
+    group, element = (tag >> 16).to_bytes(2), (tag & 0xFFFF).to_bytes(2)
+    if order == "big":
+        return re.compile(re.escape(group + element) + rb"(?:UI\0(.)|UN\0\0\0\0\0(.))", re.DOTALL)
+    start = re.escape(group[::-1] + element[::-1])
+    return re.compile(start + rb"(?:UI(.)\0|(?:UN\0\0)?(.)\0\0\0)", re.DOTALL)
 
 
-def _scan(source: Source) -> Iterator[str]:
+def _scan(source: Source, tags: tuple[int, ...]) -> Iterator[str]:
+    orders = ("little",) if source.little_endian else ("little", "big")
+    patterns = [_pattern(tag, order) for tag in tags for order in orders]
     for start in range(source.start, source.size, _CHUNK):
         source.body.seek(start)
         data = source.body.read(_CHUNK + _LONGEST)
-        for pattern in (_LITTLE,) if source.little_endian else (_LITTLE, _BIG):
+        for pattern in patterns:
             for match in pattern.finditer(data):
                 value = data[match.end() : match.end() + ord(match[1] or match[2])]
                 if match.start() < _CHUNK and (found := value.strip(b" \0")):

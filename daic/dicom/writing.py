@@ -69,6 +69,7 @@ class Rewritten:
 
     def __init__(self, source: Source, header: Dataset, syntax: str, fragments: Fragments) -> None:
         self.syntax, self.uid = syntax, text(header, "SOPInstanceUID")
+        self.header = header
         self._fragments, self.pixel_bytes = fragments, fragments.size
         self._head, self._tail = around_pixels(source, header, syntax)
         self.size = len(self._head) + fragments.element_size + len(self._tail)

@@ -6,9 +6,9 @@ they came.
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
 from typing import IO, Literal
@@ -18,25 +18,29 @@ from pydicom import uid
 from daic import registry
 from daic.dicom import reading, syntaxes
 from daic.dicom.codestreams import UNDECODABLE
+from daic.dicom.derivation import is_result
 from daic.dicom.elements import SIGNED
-from daic.dicom.frames import Image
+from daic.dicom.frames import MISLABELLED, Image, check_labelled
 from daic.dicom.reading import NotDicomError, Source, open_source
+from daic.dicom.references import is_image_class
 from daic.dicom.values import items, number, text
 from daic.dicom.writing import Fragments
 from daic.errors import DaicError, ImageError
 from daic.pipeline import scope
 from daic.pipeline.decision import Action, Decision, Record
-from daic.pipeline.recoding import Recoded, RefusedError, recode_lossless, recode_lossy
+from daic.pipeline.lossless import Recoded, recode_lossless
+from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
+from daic.pipeline.series import EXACT, REFERENCED, SPLIT, Attempt, SeriesPlan
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 
 ACCEPTED = "the model accepts it and every guard holds"
-REFERENCED = "another object, such as a key image or a report, refers to it"
 DICOMDIR = "a DICOMDIR would be stale, so it is left out; rebuild it with a tool such as dcmmkdir"
 FAULT = "a codec or metric failed on it"
 _NOT_SMALLER = "compressing it again would not make it smaller"
 _NEEDS_ATTENTION = (
     FAULT,
+    MISLABELLED,
     UNDECODABLE,
     reading.DAMAGED,
     reading.TRUNCATED,
@@ -49,9 +53,10 @@ _NEEDS_ATTENTION = (
 class Circumstances:
     """What the caller knows of an object that the object cannot say itself."""
 
-    #: Takes a SOP Instance UID.
-    is_referenced: Callable[[str], bool] = lambda uid: False
+    #: True if another object refers to it by its UID.
+    referenced: bool = False
     sender: str | None = None
+    series: SeriesPlan = field(default_factory=SeriesPlan)
     today: date = field(default_factory=date.today)
     #: The most that may be done, and why: for another try after a worker has died.
     at_most: tuple[Literal["lossless", "unchanged"], str] | None = None
@@ -63,8 +68,13 @@ def process(
     file: IO[bytes], target: IO[bytes], policy: Policy, circumstances: Circumstances | None = None
 ) -> Decision:
     """Writes the result to `target`, unless the action is `skipped`. Only I/O errors escape."""
+    return attempt(file, target, policy, circumstances or Circumstances()).decision
+
+
+def attempt(file: IO[bytes], target: IO[bytes], policy: Policy, known: Circumstances) -> Attempt:
+    """As `process`, and says what the result means for its series."""
     with ExitStack() as stack:
-        return _Job(file, policy, circumstances or Circumstances(), stack).run(target)
+        return _Job(file, policy, known, stack).run(target)
 
 
 def applicable(
@@ -75,12 +85,17 @@ def applicable(
     return *policy.resolve(facts), facts
 
 
-def check_in_scope(image: Image, policy: Policy, facts: Facts) -> None:
+def check_in_scope(image: Image, policy: Policy, facts: Facts, *, shares_frame: bool) -> None:
     """Raises the reason why an image may not become lossy, if there is one."""
-    if policy.action != "lossy":
+    if not policy.may_lose:
         raise ImageError("the policy asks for lossless")
     scope.check_may_be_lossy(image.header)
-    scope.check_covered(image.header, facts, policy.model.scope)
+    if is_result(image.header):
+        raise ImageError("it is daic's exact copy of an image in a lossy series")
+    if not facts.sop_class or not text(image.header, "SOPInstanceUID"):
+        raise ImageError("it has no SOP Class or SOP Instance UID to derive a result from")
+    scope.check_covered(image.header, facts, policy.model.scope, policy.allow)
+    scope.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
 
 
 class _Job:
@@ -90,11 +105,23 @@ class _Job:
         self._file, self._policy, self._known, self._stack = file, policy, known, stack
         self._size = file.seek(0, os.SEEK_END)
         self._record: Record = {"bytes_in": self._size, "policy": policy.id}
+        self._is_image = self._is_result = False
+        self._gain = 0
 
-    def run(self, target: IO[bytes]) -> Decision:
+    def run(self, target: IO[bytes]) -> Attempt:
+        decision = self._decide(target)
+        in_lossy_series = self._known.series.kind == "lossy"
+        renamed = decision.action == "lossy" or (in_lossy_series and self._is_result)
+        keeps_uid = self._is_image and not renamed
+        if keeps_uid and in_lossy_series:
+            detail = "; ".join(filter(None, (decision.detail, SPLIT)))
+            decision = replace(decision, detail=detail, needs_attention=True)
+        return Attempt(decision, keeps_uid, self._gain)
+
+    def _decide(self, target: IO[bytes]) -> Decision:
         try:
             with _contained():
-                result, why_not_lossy = self._recode(*self._read())
+                result, action, why = self._recode(*self._read())
         except NotDicomError as error:
             return self._decision("skipped", error)
         except ImageError as error:
@@ -106,20 +133,35 @@ class _Job:
         self._record |= result.record | {
             "bytes_out": result.file.size,
             "pixel_bytes": result.file.pixel_bytes,
-            "result_uid": result.file.uid,
+            "result_uid": result.file.uid or None,
             "transfer_syntax": result.file.syntax,
         }
-        if why_not_lossy:
-            return self._decision("lossless", why_not_lossy)
-        return Decision("lossy", ACCEPTED, **self._record)
+        if why is None:
+            return Decision("lossy", ACCEPTED, **self._record)
+        decision = self._decision(action, why)
+        return replace(decision, reason=EXACT, detail=why.reason) if action == "lossy" else decision
 
-    def _recode(self, image: Image, facts: Facts) -> tuple[Recoded, ImageError | None]:
+    def _recode(self, image: Image, facts: Facts) -> tuple[Recoded, Action, ImageError | None]:
+        """The error is why its pixels stay exact."""
         try:
             with _contained():
-                return self._lossy(image, facts), None
+                return self._lossy(image, facts), "lossy", None
         except ImageError as error:
             self._record |= error.record if isinstance(error, RefusedError) else {}
-            return self._lossless(image, error), error
+            if not self._follows_series(error):
+                return self._lossless(image, error), "lossless", error
+            exact = rename_exactly(image, self._policy, self._fragments())
+            self._gain = min(-self._header_growth(image, exact), 0)
+            return exact, "lossy", error
+
+    def _follows_series(self, why_exact: ImageError) -> bool:
+        """Whether an image that stays exact is renamed all the same."""
+        if self._known.referenced or self._is_result or not self._record["source_uid"]:
+            return False
+        kind = self._known.series.kind
+        if kind == "lossy":
+            return why_exact.reason != scope.ALREADY_LOSSY
+        return kind == "trial" and isinstance(why_exact, RefusedError)
 
     def _decision(self, action: Action, why: ImageError) -> Decision:
         attention = why.reason in _NEEDS_ATTENTION or self._known.at_most is not None
@@ -130,7 +172,9 @@ class _Job:
         if text(source.meta, "MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
             raise NotDicomError(DICOMDIR)
         self._record["transfer_syntax"] = str(source.syntax)
+        self._is_image = is_image_class(text(source.meta, "MediaStorageSOPClassUID"))
         header = source.header
+        self._is_image = self._is_image or source.pixel_data is not None
         if "DirectoryRecordSequence" in header:
             raise NotDicomError(DICOMDIR)
         with reading.parsing():
@@ -141,6 +185,7 @@ class _Job:
                 "source_uid": instance,
                 "result_uid": instance,
             }
+            self._is_result = is_result(header)
             facts = self._apply_rules(source)
             if items(header, "DigitalSignaturesSequence"):
                 raise ImageError(SIGNED)
@@ -148,14 +193,13 @@ class _Job:
             raise ImageError(self._known.at_most[1])
         if self._policy.action == "unchanged":
             raise ImageError("the policy asks to leave it as it is")
+        check_labelled(source)
         if source.pixel_data and syntaxes.is_lossy_syntax(source.syntax):
             raise ImageError(scope.ALREADY_LOSSY)
         if source.pixel_data and _is_compressed_colour(source):
             # Writers disagree on the colour space of such streams, and there is little to gain.
             raise ImageError("it is colour and already compressed without loss")
         image = Image(source)
-        if not instance or not facts.sop_class:
-            raise ImageError("it has no SOP Class or SOP Instance UID")
         if image.lossy_codestream():
             raise ImageError(scope.ALREADY_LOSSY)
         return image, facts
@@ -172,10 +216,13 @@ class _Job:
     def _lossy(self, image: Image, facts: Facts) -> Recoded:
         if self._known.at_most:
             raise ImageError(self._known.at_most[1])
+        series = self._known.series
         with reading.parsing():
-            check_in_scope(image, self._policy, facts)
-        if self._known.is_referenced(self._record["source_uid"]):
+            check_in_scope(image, self._policy, facts, shares_frame=series.shares_frame)
+        if self._known.referenced:
             raise ImageError(REFERENCED)
+        if series.kind == "lossless":
+            raise ImageError(series.reason, series.detail)
         self._record["model"] = self._policy.model.id
         results, refusals = [], []
         for name in self._policy.codec:
@@ -189,9 +236,29 @@ class _Job:
         # The input may itself be a better lossless coding than the policy's.
         if best.file.pixel_bytes > (1 - self._policy.guards.min_saving) * image.data.length:
             raise RefusedError({"stopped_by": "min_saving", "probes": best.record["probes"]})
-        if best.file.size >= self._size:
-            raise ImageError(_NOT_SMALLER)
+        self._gain = self._least_gain(image, best)
+        if self._gain <= 0 and series.kind == "alone":
+            raise RefusedError({"stopped_by": "min_saving", "probes": best.record["probes"]})
         return best
+
+    def _least_gain(self, image: Image, lossy: Recoded) -> int:
+        """Against lossless, with the longer header counted.
+
+        A cheap bound will do if it also pays for the header of one exact slice.
+        """
+        size, growth = lossy.file.pixel_bytes, self._header_growth(image, lossy)
+        saving = int(size * self._policy.guards.min_saving)
+        if saving <= 2 * growth:
+            codec = registry.lossless_codec(self._policy.lossless_name)
+            saving = min(sum(map(codec.size_floor, image.frames())), image.data.length) - size
+        if saving > 2 * growth:
+            return int(saving) - growth
+        exact = recode_lossless(image, self._policy.lossless_name, self._fragments())
+        return min(exact.file.size, self._size) - lossy.file.size
+
+    def _header_growth(self, image: Image, result: Recoded) -> int:
+        header = image.source.size - image.data.length
+        return result.file.size - result.file.pixel_bytes - header
 
     def _lossless(self, image: Image, why: ImageError) -> Recoded:
         name = self._policy.lossless_name

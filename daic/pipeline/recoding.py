@@ -1,21 +1,20 @@
 """Joins the search to DICOM: codes every frame of an image with one codec, and checks each."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain
 
-import numpy as np
-
 from daic import registry
-from daic.backends import Frame, LosslessCodec
 from daic.dicom import limits
 from daic.dicom.codestreams import check_agrees
 from daic.dicom.derivation import Loss, can_shift, derive, shift_rescale
 from daic.dicom.extents import Extents
 from daic.dicom.frames import Image
-from daic.dicom.layout import stored_values
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
+from daic.pipeline import scope
 from daic.pipeline.decision import Record, search_record
+from daic.pipeline.lossless import Recoded, exactly, ratio, recode_lossless
+from daic.pipeline.series import NO_GAIN
 from daic.policy.schema import Policy
 from daic.search.ladder import shift_for
 from daic.search.optimiser import search
@@ -23,17 +22,10 @@ from daic.version import __version__
 
 _WHY_NOT_LOSSY = {
     "no_verdict": "too little of it is visible in any window for a verdict",
-    "min_saving": "lossy coding would save too little over lossless",
+    "min_saving": NO_GAIN,
     "value_range": "its range of values does not fit the lossy codec",
     "max_ratio": "no lossy setting stays under the ratio cap",
 }
-
-
-@dataclass(frozen=True)
-class Recoded:
-    file: Rewritten
-    #: Fields of the decision.
-    record: Record
 
 
 class RefusedError(ImageError):
@@ -45,18 +37,14 @@ class RefusedError(ImageError):
         self.record = record
 
 
-def recode_lossless(image: Image, name: str, fragments: Fragments) -> Recoded:
-    codec = registry.lossless_codec(name)
-    for frame in image.frames():
-        syntax = codec.transfer_syntax(frame)
-        fragments.add(_exactly(codec, frame))
-    header = image.source.parse()
-    if image.layout.samples > 1:
-        header.add_new("PlanarConfiguration", "US", 0)
-        if frame.rgb and codec.transforms_colour:
-            header.add_new("PhotometricInterpretation", "CS", "YBR_RCT")
-    file = Rewritten(image.source, header, syntax, fragments)
-    return Recoded(file, {"codec": name, "ratio": _ratio(image, fragments)})
+def rename_exactly(image: Image, policy: Policy, fragments: Fragments) -> Recoded:
+    """Exact pixels, marked and renamed like the lossy images of its series."""
+    exact = recode_lossless(image, policy.lossless_name, fragments)
+    header = exact.file.header
+    description = f"Exact copy by daic {__version__}, in a series that has lossy compression."
+    derive(header, Loss(None, None, description, _digest(fragments, policy)))
+    file = Rewritten(image.source, header, exact.file.syntax, fragments)
+    return Recoded(file, exact.record | {"max_error": 0.0})
 
 
 def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) -> Recoded:
@@ -64,16 +52,20 @@ def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) 
     codec, layout = registry.lossy_codec(name), image.layout
     if layout.rows * layout.columns > limits.SAMPLES_SEARCHED:
         raise ImageError("its frames are too large to search")
+    if layout.narrow:
+        raise ImageError("too few of its bits are stored for every lossy decoder to read it")
     span = _span(image) if codec.unsigned_bits else None
     shift = shift_for(codec, span, layout.bits_allocated) if span else 0
     if shift is None or (shift and not can_shift(image.header)):
         raise RefusedError({"stopped_by": "value_range"})
 
     extents, records, stored = Extents(image.header), [], None
+    spacing = scope.spacing(image.header)
     for frame in image.frames():
         if policy.model.scope.hounsfield and not frame.hounsfield:
             raise ImageError("its values are not in Hounsfield units")
-        result = search(frame, name, policy, span)
+        scope.check_pixels(frame.rescale(), spacing, policy.model.scope)
+        result = search(replace(frame, spacing=spacing), name, policy, span)
         records.append(search_record(result))
         if result.best:
             stored = result.best.decoded
@@ -81,16 +73,16 @@ def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) 
             fragments.add(result.best.data)
             extents.add(frame.pixels, stored.pixels)
         elif codec.mixes_with_lossless and layout.frames > 1:
-            fragments.add(_exactly(registry.lossless_codec(codec.lossless), frame))
+            fragments.add(exactly(registry.lossless_codec(codec.lossless), frame))
             extents.add(frame.pixels, frame.pixels)
         else:
             raise RefusedError(records[-1])
     if stored is None:
         raise RefusedError(records[0])
 
-    record = {"codec": name, "ratio": _ratio(image, fragments), **_summary(records)}
+    record = {"codec": name, "ratio": ratio(image, fragments), **_summary(records)}
     header = image.source.parse()
-    digest = fragments.digest.hexdigest() if policy.uid == "derive" else None
+    digest = _digest(fragments, policy)
     derive(header, Loss(codec.method, record["ratio"], _description(record, policy), digest))
     extents.apply(header, stored, shift)
     shift_rescale(header, shift)
@@ -102,22 +94,13 @@ def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) 
     )
 
 
-def _exactly(codec: LosslessCodec, frame: Frame) -> bytes:
-    data = codec.encode(frame)
-    check_agrees(data, codec.transfer_syntax(frame), frame)
-    decoded = stored_values(codec.decode(data), frame.bits_stored, frame.pixels.dtype)
-    if not np.array_equal(decoded, frame.pixels):
-        raise ImageError("the lossless codec did not give back the same values")
-    return data
+def _digest(fragments: Fragments, policy: Policy) -> str | None:
+    return fragments.digest.hexdigest() if policy.uid == "derive" else None
 
 
 def _span(image: Image) -> tuple[int, int]:
     ends = list(chain.from_iterable((f.pixels.min(), f.pixels.max()) for f in image.frames()))
     return int(min(ends)), int(max(ends))
-
-
-def _ratio(image: Image, fragments: Fragments) -> float:
-    return round(image.layout.frames * image.layout.frame_bytes / fragments.size, 3)
 
 
 def _summary(records: list[Record]) -> Record:

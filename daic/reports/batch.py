@@ -19,6 +19,7 @@ from daic.errors import DaicError
 from daic.evidence.audit.subjects import open_subject
 from daic.pipeline.path import Circumstances, applicable, process
 from daic.pipeline.scope import has_burnt_in_text
+from daic.pipeline.series import SeriesPlan
 from daic.policy.schema import Policy
 from daic.reports import plots
 from daic.reports.highlights import MOST_ROWS, Highlights
@@ -72,7 +73,8 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
         if entry.output:
             written = stack.enter_context(entry.output.open("rb"))
         else:
-            process(stack.enter_context(entry.source.open("rb")), written, policy)
+            known = Circumstances(series=SeriesPlan("lossy"))
+            process(stack.enter_context(entry.source.open("rb")), written, policy, known)
         result = Image(stack.enter_context(open_source(written)))
         index = (decision.frame or 1) - 1
         before, after = (next(islice(each.frames(), index, None)) for each in (original, result))

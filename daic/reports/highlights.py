@@ -33,6 +33,6 @@ class Highlights:
         series.add(decision)
         series.folder = series.folder or str(entry.source.parent)
         series.actions[decision.action] += 1
-        if decision.action == "lossy":
+        if decision.action == "lossy" and decision.margin is not None:
             insort(self.closest, entry, key=lambda each: (each.decision.margin, each.source))
             del self.closest[CLOSEST:]

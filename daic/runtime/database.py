@@ -1,10 +1,11 @@
 """Opens the SQLite files that daic keeps, each of which carries its kind and format version."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from daic.errors import UsageError
 from daic.runtime.files import new_file, publish
@@ -22,6 +23,8 @@ class Schema:
     mark: bytes
     #: As version 1 had them. A new file takes every step too, so it equals an upgraded one.
     tables: str
+    #: What the steps may call with one argument, where SQL alone cannot do the job.
+    functions: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
 
 
 def connect(
@@ -62,6 +65,8 @@ def _bring_up_to_date(db: sqlite3.Connection, path: Path, schema: Schema) -> Non
         return
     if _version(db):
         _back_up(db, path)
+    for name, function in schema.functions.items():
+        db.create_function(name, 1, function)
     with db:
         db.execute("BEGIN IMMEDIATE")
         for script in _scripts_due(db, path, schema):  # Another process may have been quicker.

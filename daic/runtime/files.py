@@ -34,6 +34,17 @@ def publish(finished: Path, target: Path) -> None:
     sync(target.parent)
 
 
+def publish_all(moves: Iterable[tuple[Path, Path]]) -> None:
+    """As `publish`, with one wait for each folder."""
+    folders = set()
+    for finished, target in moves:
+        make_folder(target.parent)
+        finished.replace(target)
+        folders.add(target.parent)
+    for folder in folders:
+        sync(folder)
+
+
 def write_atomically(target: Path, data: bytes) -> None:
     make_folder(target.parent)
     with new_file(target.parent) as file:

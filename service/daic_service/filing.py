@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from itertools import count
 from pathlib import Path
 
@@ -11,12 +11,27 @@ from daic.runtime.files import checksum
 _UID = re.compile(r"(?=.{1,64}\Z)[0-9]+(\.[0-9]+)*")
 
 
-def place(root: Path, study: str | None, series: str | None, uid: str | None, sha256: str) -> Path:
+#: The folder for an object that would double a slice of a lossy series.
+ASIDE = Path("conflicts")
+
+
+def series_folder(study: str | None, series: str | None) -> Path:
+    return Path(_safe(study), _safe(series))
+
+
+def place(
+    root: Path,
+    study: str | None,
+    series: str | None,
+    uid: str | None,
+    sha256: str,
+    taken: Container[Path] = (),
+) -> Path:
     """Relative to `root`: a name that is free, or that holds these very bytes already."""
     return next(
         path
-        for path in _names(Path(_safe(study), _safe(series)), _safe(uid))
-        if not (root / path).exists() or is_intact(root / path, sha256)
+        for path in _names(series_folder(study, series), _safe(uid))
+        if path not in taken and (not (root / path).exists() or is_intact(root / path, sha256))
     )
 
 

@@ -4,22 +4,49 @@ import io
 import logging
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
 from pynetdicom.events import Event
 
 from daic.pipeline.decision import Decision
+from daic.pipeline.members import origin_of, survey
 from daic.pipeline.path import Circumstances, process
+from daic.pipeline.series import SeriesPlan, Standing, plan_next
 from daic.policy.schema import Policy
 from daic.runtime.files import checksum, make_folder, new_file, publish
-from daic_service.filing import place
+from daic_service.filing import ASIDE, place, series_folder
 
 __all__ = ["store_handler"]
 
 _log = logging.getLogger("daic")
 _SUCCESS, _OUT_OF_RESOURCES = 0x0000, 0xA700
+_REMEMBERED = 64
 _naming = threading.Lock()
+
+
+class _Series:
+    """What a folder holds of one series."""
+
+    def __init__(self, folder: Path) -> None:
+        self.standing: Standing | None = None
+        #: By the UID that each was acquired with.
+        self.files: dict[str, Path] = {}
+        for path in sorted(folder.glob("*.dcm")):
+            self.add(path)
+
+    def add(self, path: Path) -> None:
+        with path.open("rb") as file:
+            standing, uid = origin_of(file)
+        self.files.setdefault(uid, path)
+        if standing and not (self.standing and self.standing.lossy):
+            self.standing = standing
+
+    def would_double(self, decision: Decision) -> bool:
+        earlier = self.files.get(decision.source_uid or "-")
+        renamed = decision.action == "lossy" or bool(self.standing and self.standing.lossy)
+        return renamed and earlier is not None and earlier.stem != decision.result_uid
 
 
 def store_handler(
@@ -32,22 +59,40 @@ def store_handler(
     """A handler that compresses each object into `folder`, and answers once that is on disk.
 
     With `originals`, an object that becomes lossy is first kept there as it came. The handler sees
-    one object at a time, so it cannot protect an image that another object refers to.
+    one object at a time, so the first image of a series decides its kind, and it cannot protect an
+    image that another object refers to.
     """
     root, chosen = Path(folder), policy or Policy()
     make_folder(root)
 
+    remembered = lru_cache(_REMEMBERED)(_Series)
+    locks = [threading.Lock() for _ in range(_REMEMBERED)]
+
+    def store(source: IO[bytes], event: Event) -> tuple[Path, Decision]:
+        member = survey(source, scratch=root)
+        folder = root / series_folder(member.study, member.series)
+        with locks[hash(folder) % len(locks)]:
+            if not folder.is_dir():  # It may have been emptied since it was last seen.
+                remembered.cache_clear()
+            series, result = remembered(folder), io.BytesIO()
+            plan = plan_next(series.standing) if member.key else SeriesPlan()
+            known = Circumstances(False, event.assoc.requestor.ae_title, plan, scratch=root)
+            decision = process(source, result, chosen, known)
+            source.seek(0)
+            if originals and decision.action == "lossy":
+                _keep(Path(originals), decision, decision.source_uid, source.read())
+            uid = decision.result_uid or event.file_meta.MediaStorageSOPInstanceUID
+            data = result.getvalue() or source.read()
+            if series.would_double(decision):
+                _log.warning("%s came before, so this copy is set aside", decision.source_uid)
+                return _keep(root / ASIDE, decision, uid, data), decision
+            series.add(path := _keep(root, decision, uid, data))
+        return path, decision
+
     def handle(event: Event) -> int:
-        known = Circumstances(sender=event.assoc.requestor.ae_title, scratch=root)
         try:
             with _received(event) as source:
-                result = io.BytesIO()
-                decision = process(source, result, chosen, known)
-                source.seek(0)
-                if originals and decision.action == "lossy":
-                    _keep(Path(originals), decision, decision.source_uid, source.read())
-                uid = decision.result_uid or event.file_meta.MediaStorageSOPInstanceUID
-                path = _keep(root, decision, uid, result.getvalue() or source.read())
+                path, decision = store(source, event)
         except OSError as error:
             _log.error("An object could not be stored: %s", error.strerror)
             return _OUT_OF_RESOURCES

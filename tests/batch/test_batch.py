@@ -14,6 +14,7 @@ from pydicom.fileset import FileSet
 from daic.batch.run import DISK_FULL, IN_THE_WAY, Entry
 from daic.batch.summary import Summary
 from daic.pipeline.decision import Decision
+from daic.pipeline.series import EXACT
 from daic.policy.schema import Policy
 from daic.reports.batch import write_report
 from daic.reports.highlights import Highlights
@@ -49,7 +50,9 @@ def out(tmp_path):
 def many(tmp_path_factory):
     """An input that takes a while, and what one uninterrupted process makes of it."""
     folder = tmp_path_factory.mktemp("many")
-    series(folder / "in", 40, shape=(384, 384))
+    for n in range(40):
+        dataset = ct(head(n, (384, 384)), SeriesInstanceUID=f"1.2.3.{n // 4}")
+        save(dataset, folder / "in" / f"{n:02}.dcm")
     compress(folder / "in", folder / "out", "--jobs", 1)
     return folder / "in", tree(folder / "out")
 
@@ -71,7 +74,8 @@ def check_whole_archive(folder, out):
         assert (record["bytes_in"], record["bytes_out"]) == (len(content), output.stat().st_size)
         assert record["reason"] != "a codec or metric failed on it"
         try:
-            assert_faithful(content, output.read_bytes(), record["action"])
+            action = "renamed" if record["reason"] == EXACT else record["action"]
+            assert_faithful(content, output.read_bytes(), action)
         except Exception as error:
             error.add_note(record["source"])
             raise
@@ -91,16 +95,19 @@ def test_every_file_that_pydicom_bundles(tmp_path, out):
 
 def test_every_real_file(data, out):
     actions = check_whole_archive(data, out)
-    assert actions.count("lossy") >= 68
+    assert actions.count("lossy") >= 59
     assert actions.count("lossless") >= 70
 
 
 def test_records_and_summary(source, out):
     (source / "notes.txt").write_text("not DICOM")
-    (source / "cut").write_bytes(to_bytes(ct())[:9000])
+    (source / "cut").write_bytes(to_bytes(ct(SeriesInstanceUID="1.5"))[:9000])
     os.mkfifo(source / "pipe")
     (source / "loop").symlink_to(source)
-    save(ct(BodyPartExamined=None), source / "deep" / os.fsdecode(b"caf\xe9 [bold]\x1b"))
+    save(
+        ct(BodyPartExamined=None, SeriesInstanceUID="1.6"),
+        source / "deep" / os.fsdecode(b"caf\xe9 [bold]\x1b"),
+    )
     done = daic("compress", source, "-o", out)
     assert done.stdout == ""
     for part in ("5 files", "saved", "--assume-body-part", "cut: unchanged: the file is truncated"):
@@ -149,7 +156,7 @@ def test_images_that_anything_refers_to_stay_lossless(tmp_path, out):
         "RTSTRUCT": uid.RTStructureSetStorage,
         "SR": uid.ComprehensiveSRStorage,
     }
-    targets = {name: ct() for name in (*kinds, "free")}
+    targets = {name: ct(SeriesInstanceUID=f"1.{n}") for n, name in enumerate((*kinds, "free"))}
     for name, target in targets.items():
         save(target, tmp_path / "in" / name)
     assert {r["action"] for r in compress(tmp_path / "in", out).values()} == {"lossy"}
@@ -288,7 +295,7 @@ class Exact(Jpeg2000Lossless):
 def test_a_codec_that_crashes_or_hangs_costs_one_step(many, source, out, tmp_path):
     env = plugin(tmp_path / "site", TREACHEROUS, codecs="bad = extra:Lossy\nexact = extra:Exact")
     for rows in (101, 102, 103, 104):
-        save(ct(head(0, (rows, 128))), source / str(rows))
+        save(ct(head(0, (rows, 128)), SeriesInstanceUID=f"1.{rows}"), source / str(rows))
     found = compress(source, out, "--codec", "bad", "--timeout", 15, env=env)
     assert {
         name: (r["action"], r["reason"]) for name, r in found.items() if r["needs_attention"]

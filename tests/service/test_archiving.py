@@ -11,7 +11,7 @@ import pydicom
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from daic.pipeline.path import REFERENCED
+from daic.pipeline.series import REFERENCED
 from daic.runtime.files import checksum
 from tests.support import peers
 from tests.support.checks import assert_faithful
@@ -36,7 +36,7 @@ def original_in(folder, source):
 
 @pytest.mark.slow
 def test_a_study_is_seen_whole_once_it_has_settled(tmp_path):
-    key, other = ct(head(0)), ct(head(1))
+    key, other = ct(head(0)), ct(head(1), SeriesInstanceUID="1.2.3.5")
     with peers.node(tmp_path / "archive", "--settle", 3600) as node:
         node.send(key, other)
         wait_for(lambda: len(node.rows()) == 2)
@@ -82,7 +82,7 @@ def test_a_reference_to_a_purged_original_is_flagged_until_it_is_sent_again(tmp_
         gone = daic("restore", "--archive", node.archive, "--study", "1.2.3", status=1)
         assert "purged" in gone.stderr
         node.send(referrer(source))
-        assert "send it again" in wait_for(lambda: row_of(node, source)["flag"])
+        assert "send the series again" in wait_for(lambda: row_of(node, source)["flag"])
         node.send(source)
         wait_for(lambda: row_of(node, source)["state"] == "restored")
         assert status(node)["flagged"] == 0
@@ -112,7 +112,7 @@ def test_originals_outlive_a_result_that_is_undelivered_or_damaged(tmp_path):
 
 
 def test_restore_by_instance_series_and_study(tmp_path):
-    sources = [ct(head(n), SeriesInstanceUID=f"1.2.3.{n // 2}") for n in range(4)]
+    sources = [ct(head(n), SeriesInstanceUID=f"1.2.3.{n // 2}") for n in range(6)]
     with peers.node(tmp_path / "archive") as node:
         node.send(*sources)
         rows = node.settled()
@@ -121,11 +121,12 @@ def test_restore_by_instance_series_and_study(tmp_path):
             done = daic("restore", "--archive", node.archive, *flags, **options)
             return [row["state"] == "restored" for row in node.rows()], done.stderr
 
-        assert restore("--study", "1.2.3", "-o", tmp_path / "copies")[0] == [False] * 4
-        assert restore("--instance", rows[0]["result_uid"])[0] == [True, False, False, False]
-        assert restore("--series", "1.2.3.1")[0] == [True, False, True, True]
+        assert restore("--study", "1.2.3", "-o", tmp_path / "copies")[0] == [False] * 6
+        assert restore("--instance", rows[0]["result_uid"])[0] == [True] * 2 + [False] * 4
+        assert restore("--series", "1.2.3.1")[0] == [True] * 4 + [False] * 2
         node.stop()
-        assert restore("--study", "1.2.3")[0] == [True] * 4
+        assert restore("--study", "1.2.3")[0] == [True] * 6
+        assert len(node.files()) == 6
         assert "no object" in restore("--study", "1.2.3' OR '1'='1", status=2)[1]
         assert "--study" in restore(status=2)[1]
     for source in sources:

@@ -50,7 +50,7 @@ def values(dataset):
 
 def assert_faithful(source, output, action):
     """Takes both files' bytes."""
-    assert len(output) <= len(source)
+    assert len(output) <= len(source) or action == "renamed"
     if action == "unchanged":
         assert output == source
         return
@@ -61,6 +61,11 @@ def assert_faithful(source, output, action):
         np.testing.assert_array_equal(decoded(after), decoded(before))
         colour = before.PhotometricInterpretation
         assert after.PhotometricInterpretation in (colour, colour.replace("RGB", "YBR_RCT"))
+    elif action == "renamed":
+        np.testing.assert_array_equal(decoded(after), decoded(before))
+        assert (after.ImageType[0], after.LossyImageCompression) == ("DERIVED", "00")
+        assert after.SourceImageSequence[-1].ReferencedSOPInstanceUID == before.SOPInstanceUID
+        free = free | _RECORD_THE_LOSS
     else:
         assert action == "lossy"
         jpeg = after.LossyImageCompressionMethod == "ISO_10918_1"

@@ -31,6 +31,11 @@ def head(seed=0, shape=(160, 160), noise=4.0):
     return np.rint(smooth + noise * grain / max(grain.std(), 0.1)).astype(np.int16)
 
 
+def air():
+    """A slice above the head, which no window shows."""
+    return np.full((160, 160), -1000, np.int16)
+
+
 def real_slice():
     """The head CT slice that ships inside pydicom, in HU."""
     return hounsfield(pydicom.dcmread(demo_slice())).astype(np.int16)

@@ -9,8 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from daic.errors import UsageError
+from daic.runtime.database import is_outdated
 from daic.runtime.files import make_folder
 from daic_service.node.config import MB
+from daic_service.node.ledger.schema import SCHEMA
 
 _MOST_RESERVED = 5000 * MB
 
@@ -48,6 +50,8 @@ class Archive:
     def check_exists(self) -> None:
         if not self.ledger.is_file():
             raise UsageError(f"{self.root} has no ledger; give the folder that `daic serve` uses")
+        if is_outdated(self.ledger, SCHEMA) and self.is_served():
+            raise UsageError(f"an earlier daic is serving {self.root}; restart it with this one")
 
     @contextmanager
     def owned(self) -> Iterator[None]:

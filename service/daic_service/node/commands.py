@@ -115,8 +115,8 @@ def restore(
 ) -> None:
     """Bring the originals of lossy results back.
 
-    They return to the archive and are forwarded. The node may be running. Exits 1 if an original
-    is gone.
+    Whole series return to the archive, in place of their results, and are forwarded. The node may
+    be running. Exits 1 if an original is gone.
     """
     from daic.runtime.files import real
     from daic_service.node.ledger import Ledger
@@ -125,7 +125,7 @@ def restore(
     study, series, instance = ((uid or "").strip() for uid in (study, series, instance))
     if not (study or series or instance):
         raise UsageError("say what to restore with --study, --series or --instance")
-    folders, gone = _existing(archive, config), 0
+    folders, restored, gone = _existing(archive, config), 0, 0
     if output and real(output).is_relative_to(real(folders.root)):
         raise UsageError("-o must be outside the archive; leave it out to restore into the archive")
     with closing(Ledger(folders.ledger)) as ledger:
@@ -134,15 +134,21 @@ def restore(
             raise UsageError("the ledger has no object with that UID; check it, and its level")
         originals = Originals(folders, ledger)
         lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
-        for row in lossy:
+        by_series = {(row.study_uid, row.series_uid or row.id): row for row in lossy}
+        for row in lossy if output else by_series.values():
             try:
-                path = originals.export(row, output) if output else originals.restore(row)
-                terminal.show(str(path))
+                paths = [originals.export(row, output)] if output else originals.restore(row)
             except GoneError as error:
-                terminal.say(f"{row.source_uid}: {error}")
-                gone += 1
+                which = row.source_uid if output else f"Series {row.series_uid} stays lossy"
+                fix = "" if output else "; -o copies out the originals that are left"
+                terminal.say(f"{which}: {error}{fix}")
+                gone += 1 if output else sum(e.series_uid == row.series_uid for e in lossy)
+                continue
+            restored += len(paths)
+            for path in paths:
+                terminal.show(str(path))
     terminal.say(
-        f"{counted(len(lossy) - gone, 'original')} restored, {gone:,} gone, "
+        f"{counted(restored, 'original')} restored, {gone:,} gone, "
         f"{len(rows) - len(lossy):,} never made lossy."
     )
     if gone:
@@ -177,6 +183,7 @@ def _show(found: "Status") -> None:
     terminal.table(rows, "<")
     sections: dict[str, list[tuple[str, ...]]] = {
         "Decisions": [(f"{r.objects:,}", r.action, r.reason) for r in found.reasons],
+        "Rules matched": [(f"{count:,}", name) for name, count in found.rules.items()],
         "Stuck": [(f"{r.objects:,}", f"tried {r.attempts}×", r.error) for r in found.errors],
         f"Flagged: {found.flagged:,}": [(r.source_uid, r.flag) for r in found.flags],
     }

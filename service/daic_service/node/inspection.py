@@ -2,18 +2,18 @@
 
 import hashlib
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pydicom import uid
 from pynetdicom.dsutils import split_dataset
 
 from daic.dicom.expansion import expand
-from daic.dicom.reading import open_source, parsing
-from daic.dicom.references import referenced_uids
+from daic.dicom.reading import parsing
 from daic.dicom.values import text
 from daic.errors import ImageError
+from daic.pipeline.members import survey
+from daic.pipeline.series import Member
 from daic.runtime.files import new_file
 
 
@@ -41,14 +41,11 @@ class Envelope:
 class Identity:
     sha256: str
     sender: str
-    study: str
-    series: str
-    instance: str
-    references: frozenset[str]
+    member: Member
 
 
-def identify(paths: Sequence[Path], scratch: Path) -> list[Identity]:
-    return [_identify(path, scratch) for path in paths]
+def identify(paths: Sequence[Path], scratch: Path, sources: bool) -> list[Identity]:
+    return [_identify(path, scratch, sources) for path in paths]
 
 
 def identify_unread(path: Path) -> Identity:
@@ -62,21 +59,14 @@ def identify_unread(path: Path) -> Identity:
     with path.open("rb") as file:
         file.seek(envelope.start)
         sha256 = hashlib.file_digest(file, lambda: digest).hexdigest()
-    return Identity(sha256, envelope.sender, "", "", envelope.sop_instance, frozenset())
+    return Identity(sha256, envelope.sender, Member(uid=envelope.sop_instance))
 
 
-def _identify(path: Path, scratch: Path) -> Identity:
+def _identify(path: Path, scratch: Path, sources: bool) -> Identity:
     known = identify_unread(path)
-    study = series = instance = ""
     with path.open("rb") as file:
-        references = frozenset(referenced_uids(file, scratch))
-        with suppress(ImageError), open_source(file, scratch) as source, parsing():
-            header = source.identifiers()
-            study, series = text(header, "StudyInstanceUID"), text(header, "SeriesInstanceUID")
-            instance = text(header, "SOPInstanceUID")
-    return Identity(
-        known.sha256, known.sender, study, series, instance or known.instance, references
-    )
+        member = survey(file, sources=sources, scratch=scratch)
+    return replace(known, member=replace(member, uid=member.uid or known.member.uid))
 
 
 def same_content(path: Path, others: Sequence[Path], scratch: Path) -> bool:

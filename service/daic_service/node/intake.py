@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from daic.batch import jobs
+from daic.policy.schema import Policy
 from daic.runtime.files import checksum, copy_into, publish, sync
 from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.filing import is_intact
@@ -19,8 +20,9 @@ _AT_ONCE = 32
 
 
 class Intake:
-    def __init__(self, archive: Archive, ledger: Ledger, workers: Workers) -> None:
+    def __init__(self, archive: Archive, ledger: Ledger, workers: Workers, policy: Policy) -> None:
         self._archive, self._ledger, self._workers = archive, ledger, workers
+        self.policy = policy
         #: Everything acknowledged before this time is in the ledger.
         self.complete_until = 0.0
         self._recover()
@@ -42,8 +44,8 @@ class Intake:
 
     def _identify(self, paths: list[Path]) -> list[Identity]:
         with suppress(WorkerLostError):
-            scratch = self._archive.scratch
-            return self._workers.call(identify, paths, scratch, timeout=jobs.DEFAULT_TIMEOUT * 2)
+            arguments = (paths, self._archive.scratch, self.policy.protect_sources)
+            return self._workers.call(identify, *arguments, timeout=jobs.DEFAULT_TIMEOUT * 2)
         if len(paths) == 1:
             return [identify_unread(paths[0])]
         return [identity for path in paths for identity in self._identify([path])]
@@ -71,9 +73,11 @@ class Intake:
     def _enter(self, path: Path, identity: Identity) -> None:
         status = path.stat()
         content, at = Content(identity.sha256, status.st_size), min(status.st_mtime, time.time())
-        uids = identity.study, identity.series, identity.instance
-        self._ledger.objects.enter(content, at, identity.sender, *uids)
-        self._ledger.objects.protect(identity.references)
+        self._ledger.objects.enter(content, at, identity.sender, identity.member)
+        frames = not all(
+            "shared-frame" in each.allow for each in (self.policy, *self.policy.variants)
+        )
+        self._ledger.objects.protect(identity.member.references, frames=frames)
 
     def _sent_again(self, row: Stored, path: Path) -> None:
         """It changes nothing, unless the archive has lost something that this copy can replace."""

@@ -2,10 +2,11 @@
 
 import logging
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from daic.errors import DaicError
-from daic.runtime.files import copy_into, make_folder, publish
+from daic.runtime.files import copy_into, make_folder, publish, sync
 from daic_service.filing import is_intact, place
 from daic_service.node.archive import Archive
 from daic_service.node.ledger import Ledger
@@ -18,29 +19,64 @@ _AT_ONCE = 100
 
 
 class GoneError(DaicError):
-    """The original is no longer held."""
+    """An original is no longer held, or cannot take its result's place."""
 
 
 class Originals:
     def __init__(self, archive: Archive, ledger: Ledger) -> None:
         self._archive, self._ledger = archive, ledger
 
-    def restore(self, row: Stored) -> Path:
-        """Into the archive and the queue for forwarding. The lossy result stays beside it, as it
-        does at the destination, unless the two share a UID."""
+    def restore(self, member: Stored) -> list[Path]:
+        """All of its series or none of it, into the archive and the queue for forwarding.
+
+        The lossy results leave the archive. If a kill comes between, the node finishes the job.
+        """
+        objects, root = self._ledger.objects, self._archive.root
+        rows = self.check_restorable(member)
+        due = [row for row in rows if row.path or row.original != "restored"]
+        if due:
+            objects.want_back(due[0])
+        with ExitStack() as files:
+            copies = {}
+            for row in (row for row in due if row.original != "restored"):
+                copies[row.id] = copy_into(self._archive.scratch, self._held(row))
+                files.callback(copies[row.id].unlink, missing_ok=True)
+            with self._ledger.transaction():
+                late = self._renamed(member) != [objects.fresh(row) for row in rows]
+                for row in () if late else due:
+                    self._swap(objects.fresh(row), copies.get(row.id))
+        if late:  # A slice has joined the series meanwhile.
+            return self.restore(member)
+        for row in due:
+            self._archive.original(row.source_sha256).unlink(missing_ok=True)
+        return [root / str(row.restored_path) for row in self._renamed(member)]
+
+    def check_restorable(self, member: Stored) -> list[Stored]:
+        """The objects of its series that were renamed."""
+        rows = self._renamed(member)
+        for row in rows:
+            self._held(row)
+            renamed = row.is_lossy and row.result_uid != row.source_uid
+            if renamed and self._ledger.objects.is_referenced(str(row.result_uid)):
+                raise GoneError("another object refers to one of its lossy results")
+        return rows
+
+    def _renamed(self, member: Stored) -> list[Stored]:
+        rows = self._ledger.objects.series_of(member)
+        return [row for row in rows if row.action == "lossy" and row.state != "waiting"]
+
+    def _swap(self, row: Stored, copy: Path | None) -> None:
         root = self._archive.root
-        with self._ledger.transaction():
-            row = self._ledger.objects.fresh(row)
-            source, sha256 = self._held(row), str(row.original_sha256)
-            if row.original == "restored":
-                return source
+        path = Path(row.restored_path or "")
+        if copy:
             same_uid = row.result_uid == row.source_uid
-            path = Path(str(row.path)) if same_uid else _place(root, row)
-            publish(copy_into(self._archive.scratch, source), root / path)
-            self._ledger.objects.restore(row, path)
-            self._ledger.deliveries.queue(row, path, sha256)
-        source.unlink()
-        return root / path
+            path = Path(row.path) if same_uid and row.path else _place(root, row)
+            publish(copy, root / path)
+            self._ledger.deliveries.queue(row, path, str(row.original_sha256))
+        if row.path and Path(row.path) != path:
+            (root / row.path).unlink(missing_ok=True)
+            sync((root / path).parent)
+        self._ledger.objects.restore(row, path)
 
     def export(self, row: Stored, folder: Path) -> Path:
         """A copy of the original, which changes nothing in the archive."""
@@ -50,17 +86,20 @@ class Originals:
         return target
 
     def restore_wanted(self) -> bool:
-        """Those that an object has referred to since they were compressed."""
-        rows = self._ledger.objects.wanted_back(_AT_ONCE)
-        for row in rows:
+        """The series that an object has referred to since they were compressed."""
+        for row in self._ledger.objects.wanted_back(1):
             try:
                 self.restore(row)
-                _log.info("%s: restored, since another object refers to it", row.source_uid)
+                _log.info("Series %s: restored, since it must keep its UIDs", row.series_uid)
             except GoneError as error:
-                flag = f"another object refers to it, but {error}; send it again"
-                self._ledger.objects.give_up_restoring(row, flag)
+                flag = f"its series must keep its UIDs, but {error}; send the series again"
+                with self._ledger.transaction():
+                    for each in self._ledger.objects.series_of(row):
+                        if each.wanted:
+                            self._ledger.objects.give_up_restoring(each, flag)
                 _log.error("%s: %s", row.source_uid, flag)
-        return bool(rows)
+            return True
+        return False
 
     def purge(self, keep_days: float) -> bool:
         """Only where the result has been delivered, and still has the checksum that was judged."""
@@ -80,12 +119,12 @@ class Originals:
 
     def _held(self, row: Stored) -> Path:
         if row.original == "purged":
-            raise GoneError("its original has been purged")
+            raise GoneError("an original has been purged")
         path = self._archive.original(row.source_sha256)
         if row.original == "restored":
             path = self._archive.file(row.restored_path)
         if not is_intact(path, row.original_sha256):
-            raise GoneError("its original is missing or damaged")
+            raise GoneError("an original is missing or damaged")
         return path
 
 

@@ -1,5 +1,6 @@
 """Runs the node's parts side by side until a signal, then drains them."""
 
+import json
 import logging
 import signal
 import sqlite3
@@ -83,6 +84,7 @@ def run(config: Config, policy: Policy) -> None:
         listener = Listener(config, archive)
         ledger.record_settings(
             policy=policy.id,
+            rules=json.dumps([rule.name for rule in policy.rules]),
             forward=config.forward and str(config.forward),
             shadow="on" if config.shadow else None,
         )
@@ -110,7 +112,7 @@ def _loops(
     """In the order in which an object passes through them."""
     workers = stack.enter_context(Workers())
     engine = stack.enter_context(executors.local(config.jobs))
-    intake, originals = Intake(archive, ledger, workers), Originals(archive, ledger)
+    intake, originals = Intake(archive, ledger, workers, policy), Originals(archive, ledger)
     processor = Processor(config, policy, archive, ledger, engine, lambda: intake.complete_until)
     loops = [
         _Loop("intake", intake.step, 0.2),

@@ -1,5 +1,6 @@
 """The state of an archive, read from its ledger. The command, page and metrics all show this."""
 
+import json
 import time
 from dataclasses import dataclass
 
@@ -35,6 +36,8 @@ class Status:
     errors: list[Failure]
     flags: list[Flagged]
     recent: list[Recent]
+    #: How often each rule of the policy has matched.
+    rules: dict[str, int]
 
     @property
     def saved(self) -> int:
@@ -53,6 +56,7 @@ def read_status(archive: Archive, ledger: Ledger) -> Status:
     # In the order in which objects move, so that none on its way is missed.
     waiting = len(archive.arrivals()) + ledger.figures.waiting()
     totals, backlog = ledger.figures.totals(), ledger.figures.backlog()
+    matched = ledger.figures.rules()
     return Status(
         running=archive.is_served(),
         policy=ledger.setting("policy"),
@@ -73,4 +77,5 @@ def read_status(archive: Archive, ledger: Ledger) -> Status:
         errors=ledger.figures.failures(),
         flags=ledger.figures.flags(),
         recent=ledger.figures.recent(),
+        rules={name: matched.get(name, 0) for name in json.loads(ledger.setting("rules") or "[]")},
     )

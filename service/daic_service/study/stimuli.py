@@ -10,8 +10,9 @@ from daic.dicom.frames import Image
 from daic.evidence.sampling import Slice, check_shareable, sample
 from daic.evidence.training.ratings import ORIGINAL
 from daic.model.network import Scope, Window
+from daic.policy.guards import Guards
 from daic.policy.matching import Facts
-from daic.policy.schema import Guards, Policy
+from daic.policy.schema import Policy
 from daic.search.judging import MIN_VISIBLE
 from daic.search.ladder import Ladder, RangeError, encoder_options
 from daic.search.views import apply_window

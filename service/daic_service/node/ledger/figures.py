@@ -65,6 +65,10 @@ class Figures:
     def totals(self) -> list[Total]:
         return self._db.all(Total, "SELECT * FROM totals WHERE objects ORDER BY objects DESC")
 
+    def rules(self) -> dict[str, int]:
+        """How often each has matched."""
+        return dict(self._db.all(lambda name, objects: (name, objects), "SELECT * FROM rules"))
+
     def backlog(self) -> Backlog:
         columns = "count(*) AS queued, count(error) AS stuck, min(queued_at) AS oldest"
         return self._db.all(Backlog, f"SELECT {columns} {_QUEUED}")[0]

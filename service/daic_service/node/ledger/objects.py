@@ -11,23 +11,24 @@ from pathlib import Path
 from typing import Any
 
 from daic.pipeline.decision import Decision
+from daic.pipeline.series import Member
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Content, Stored
 
 _RECORDED = ("action", "reason", "policy", "model", "verdict", "bytes_out")
 _SETTLED = """
-SELECT * FROM objects AS o INDEXED BY waiting WHERE state = 'waiting' AND next_try <= ?
-AND study_uid IN (
-    SELECT study_uid FROM objects WHERE state = 'waiting'
-    GROUP BY study_uid HAVING max(received_at) <= ?
+SELECT * FROM objects WHERE id IN (
+    SELECT min(id) FROM objects INDEXED BY waiting WHERE state = 'waiting' AND study_uid IN (
+        SELECT study_uid FROM objects WHERE state = 'waiting'
+        GROUP BY study_uid HAVING max(received_at) <= ?2
+    )
+    GROUP BY study_uid, CASE series_uid WHEN '' THEN id ELSE series_uid END
+    HAVING max(next_try) <= ?1
 )
-AND NOT EXISTS (
-    SELECT 1 FROM objects INDEXED BY by_source
-    WHERE source_uid = o.source_uid AND id < o.id AND state = 'waiting'
-)
-ORDER BY id LIMIT ?"""
+ORDER BY id LIMIT ?3"""
 _EXPIRED = """original = 'kept' AND kept_at <= ? AND next_try <= ?
-AND state = 'archived' AND NOT wanted
+AND state = 'archived'
+AND NOT EXISTS (SELECT 1 FROM objects INDEXED BY wanted WHERE wanted AND series_uid = o.series_uid)
 AND NOT EXISTS (SELECT 1 FROM deliveries WHERE object = o.id AND delivered_at IS NULL)
 LIMIT ?"""
 
@@ -49,17 +50,24 @@ class Objects:
         given = " AND ".join(test for test, uid in tests.items() if uid)
         return self._where(f"{given} LIMIT ?4", study, series, instance, -1)
 
+    def series_of(self, stored: Stored) -> list[Stored]:
+        """Every object of its series. One that names no series is alone."""
+        if not stored.series_uid:
+            return self._where("id = ?", stored.id)
+        test = "series_uid = ? AND +study_uid = ? ORDER BY id"
+        return self._where(test, stored.series_uid, stored.study_uid)
+
     def earlier_twins(self, stored: Stored) -> list[Stored]:
-        """Archived objects that have, or had, its UID."""
+        """Objects that have, or had, its UID."""
         test = "(source_uid = ?1 OR result_uid = ?1) AND ?1 != '' AND id < ?2"
-        return self._where(f"{test} AND state != 'waiting'", stored.source_uid, stored.id)
+        return self._where(test, stored.source_uid, stored.id)
 
     def settled(self, quiet_since: float, most: int) -> list[Stored]:
-        """Waiting objects of studies that have had no arrival since then."""
+        """One waiting object for each series of the studies that have had no arrival since then."""
         return self._db.all(Stored, _SETTLED, time.time(), quiet_since, most)
 
     def wanted_back(self, most: int) -> list[Stored]:
-        return self._where("wanted LIMIT ?", most)
+        return self._where("wanted AND wanted = 1 LIMIT ?", most)
 
     def expired(self, kept_before: float, most: int) -> list[Stored]:
         """Those whose original has had its time, and whose result has been delivered."""
@@ -68,9 +76,7 @@ class Objects:
     def is_referenced(self, uid: str) -> bool:
         return bool(self._db.column("SELECT 1 FROM referenced WHERE uid = ?", uid))
 
-    def enter(
-        self, content: Content, at: float, sender: str, study: str, series: str, instance: str
-    ) -> None:
+    def enter(self, content: Content, at: float, sender: str, member: Member) -> None:
         self._db.insert(
             "objects",
             state="waiting",
@@ -78,20 +84,25 @@ class Objects:
             bytes_in=content.size,
             received_at=at,
             sender=sender,
-            study_uid=study,
-            series_uid=series,
-            source_uid=instance,
+            study_uid=member.study,
+            series_uid=member.series,
+            source_uid=member.uid,
+            frame_uid=member.frame_of_reference,
         )
 
-    def protect(self, uids: Iterable[str]) -> None:
-        """Another object refers to these, so any that are lossy are wanted back."""
+    def protect(self, uids: Iterable[str], *, frames: bool) -> None:
+        """Another object refers to these, so any lossy series among them is wanted back.
+
+        With `frames`, so is one whose frame of reference is among them.
+        """
         for uid in uids:
             self._db.run("INSERT OR IGNORE INTO referenced VALUES (?)", uid)
-            self._db.run(
-                "UPDATE objects SET wanted = 1 "
-                "WHERE source_uid = ? AND state = 'archived' AND action = 'lossy'",
-                uid,
-            )
+            for column in ("source_uid", "frame_uid")[: 1 + frames]:
+                test = f"{column} = ? AND state = 'archived' AND action = 'lossy'"
+                self._db.run(f"UPDATE objects SET wanted = 1 WHERE {test}", uid)
+
+    def want_back(self, stored: Stored) -> None:
+        self._set(stored, wanted=1)
 
     def forget(self, stored: Stored) -> None:
         """It has turned out to be a copy of another."""
@@ -125,17 +136,23 @@ class Objects:
             archived_at=time.time(),
             decision=json.dumps(replace(decision, probes=()).to_dict()),
             shadow_bytes=shadow_bytes,
-            wanted=bool(original) and self.is_referenced(stored.source_uid),
             **_kept(original),
             **{key: getattr(decision, key) for key in _RECORDED},
         )
+        if decision.rule and not stored.archived_at:
+            self._db.run("INSERT OR IGNORE INTO rules VALUES (?, 0)", decision.rule)
+            self._db.run("UPDATE rules SET objects = objects + 1 WHERE name = ?", decision.rule)
 
     def wait_again(self, stored: Stored) -> None:
         self._set(stored, state="waiting", flag=None, wanted=0)
 
     def regain_original(self, stored: Stored, original: Content) -> None:
-        wanted = stored.state == "restored" or self.is_referenced(stored.source_uid)
-        self._set(stored, wanted=wanted, **_kept(original))
+        """A restore that had to be given up may now succeed."""
+        self._set(stored, **_kept(original))
+        if stored.state == "restored" or self.is_referenced(stored.source_uid):
+            self.want_back(stored)
+        retry = "UPDATE objects SET wanted = 1 WHERE wanted AND series_uid = ?"
+        self._db.run(retry, stored.series_uid)
 
     def restore(self, stored: Stored, path: Path) -> None:
         self._set(
@@ -143,12 +160,14 @@ class Objects:
             state="restored",
             original="restored",
             restored_path=str(path),
+            path=None,
+            bytes_out=0,
             wanted=0,
             flag=None,
         )
 
     def give_up_restoring(self, stored: Stored, why: str) -> None:
-        self._set(stored, wanted=0, flag=why)
+        self._set(stored, wanted=2, flag=why)
 
     def purge_original(self, stored: Stored) -> None:
         self._set(stored, original="purged")

@@ -22,6 +22,7 @@ class Stored:
     source_uid: str
     next_try: float
     #: Below the archive's root. While the object waits, it is only a claim on that name.
+    #: None again once a lossy result has made way for its original.
     path: str | None
     result_uid: str | None
     result_sha256: str | None
@@ -40,8 +41,14 @@ class Stored:
     original_bytes: int | None
     kept_at: float | None
     restored_path: str | None
-    #: True if its original is to be brought back.
-    wanted: bool
+    #: 1 if its series is to be brought back, and 2 if that was tried and cannot be done yet.
+    wanted: int
+    frame_uid: str
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether the archive holds a renamed result in its place."""
+        return self.action == "lossy" and self.state == "archived"
 
 
 @dataclass(frozen=True)

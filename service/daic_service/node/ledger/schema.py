@@ -1,5 +1,7 @@
 """The ledger's tables. docs/node.md describes the format."""
 
+import json
+
 from daic.runtime.database import Schema
 from daic.runtime.formats import Format
 
@@ -70,4 +72,17 @@ BEGIN {_count("OLD", "-")} {_count("NEW", "+")} END;
 -- How the node was last started, for commands that run beside it.
 CREATE TABLE node (key TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID
 """
-SCHEMA = Schema(Format("ledger"), b"DLGR", _TABLES)
+_VERSION_2 = """
+ALTER TABLE objects ADD COLUMN frame_uid TEXT NOT NULL DEFAULT '';
+CREATE INDEX by_frame ON objects (frame_uid) WHERE state = 'archived' AND action = 'lossy';
+
+CREATE TABLE rules (name TEXT PRIMARY KEY, objects INTEGER NOT NULL) WITHOUT ROWID;
+INSERT INTO rules SELECT rule_of(decision) AS name, count(*) FROM objects
+    WHERE decision LIKE '%"rule":%' GROUP BY name HAVING name IS NOT NULL
+"""
+SCHEMA = Schema(
+    Format("ledger", (_VERSION_2,)),
+    b"DLGR",
+    _TABLES,
+    {"rule_of": lambda decision: json.loads(decision).get("rule")},
+)

@@ -1,0 +1,104 @@
+"""Series stay whole in the node, and open as the same volumes afterwards."""
+
+import json
+import shutil
+from collections import defaultdict
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK
+
+from daic.pipeline.series import EXACT
+from tests.support import peers
+from tests.support.images import air, ct, head, referrer, save
+from tests.support.tools import compress, daic, run, wait_for
+
+pytestmark = pytest.mark.slow
+
+
+def test_late_slices_and_a_late_key_image(tmp_path):
+    slices = [ct(head(0)), ct(air()), ct(head(1)), ct(head(2))]
+    (tmp_path / "p.toml").write_text('[[rules]]\nname = "CT0"\nmatch.sender = "CT0"')
+    with peers.node(tmp_path / "archive", "--policy", tmp_path / "p.toml") as node:
+        for each in slices[:3]:
+            node.send(each)
+            rows = node.settled()
+        assert [row["action"] for row in rows] == ["lossy"] * 3 and rows[1]["reason"] == EXACT
+        node.send(ct(head(5), SOPInstanceUID=slices[0].SOPInstanceUID))
+        assert node.settled()[-1]["path"].startswith("conflicts/") and len(node.files()) == 3
+        node.send(referrer(slices[2]))
+        wait_for(lambda: [row["state"] for row in node.rows()[:3]] == ["restored"] * 3)
+        node.send(slices[3])
+        node.settled()
+    kept = {path.stem for path in node.files() if path.parent.name == "1.2.3.4"}
+    assert kept == {each.SOPInstanceUID for each in slices}
+    assert json.loads(daic("status", "--archive", node.archive, "--json").stdout)["rules"] == {
+        "CT0": 0
+    }
+
+
+def test_a_late_image_that_needs_its_uid_takes_the_series_back(tmp_path):
+    slices = [ct(head(0)), ct(head(1), LossyImageCompression="01")]
+    with peers.node(tmp_path / "archive") as node:
+        for each in slices:
+            node.send(each)
+            rows = node.settled()
+    assert {path.stem for path in node.files()} == {each.SOPInstanceUID for each in slices}
+    assert not any(row["flag"] for row in rows)
+
+
+def by_series(paths):
+    found = defaultdict(list)
+    for path in sorted(paths):
+        header = pydicom.dcmread(path, stop_before_pixels=True)
+        if "ImagePositionPatient" in header:
+            found[header.SeriesInstanceUID].append(path)
+    return found
+
+
+def volumes(paths, scratch):
+    """Size, spacing, origin and direction, as dcm2niix and ITK each see them."""
+
+    def geometry(volume):
+        placing = (*volume.GetSpacing(), *volume.GetOrigin(), *volume.GetDirection())
+        return volume.GetSize(), np.round(placing, 4).tolist()
+
+    for name in ("dicom", "nifti"):
+        shutil.rmtree(scratch / name, ignore_errors=True)
+        (scratch / name).mkdir(parents=True)
+    for number, path in enumerate(paths):
+        shutil.copy(path, scratch / "dicom" / f"{number}.dcm")
+    run("dcm2niix", "-b", "n", "-f", "v", "-o", scratch / "nifti", scratch / "dicom")
+    made = sorted((scratch / "nifti").glob("*.nii"))
+    # The header's dimensions, spacing and both of its affine transforms.
+    headers = [path.read_bytes()[:348] for path in made]
+    niftis = [(each[40:56], each[76:92], each[252:328]) for each in headers]
+    names = SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(scratch / "dicom"))
+    return niftis, geometry(SimpleITK.ReadImage(names))
+
+
+@pytest.mark.parametrize("key_images", [False, True])
+def test_real_series_open_as_the_same_volumes(data, tmp_path, key_images):
+    folders = [data / name for name in ("head-ct", "body", "other")]
+    found = by_series(path for folder in folders for path in folder.rglob("*.dcm"))
+    source, policy = tmp_path / "in", "default"
+    source.mkdir()
+    for number, paths in enumerate(found.values()):
+        for path in paths:
+            shutil.copy(path, source / f"{number}-{path.name}")
+        if key_images:
+            save(referrer(pydicom.dcmread(paths[len(paths) // 2])), source / f"{number}-key.dcm")
+    records = compress(source, tmp_path / "out", "--policy", policy)
+    assert any(record["action"] == "lossy" for record in records.values()) != key_images
+    with peers.node(tmp_path / "archive", "--policy", policy, "--jobs", 2) as node:
+        # In the order of their names, so that each key image comes after its series.
+        assert set(node.send(*map(pydicom.dcmread, sorted(source.iterdir())))) == {0}
+        node.settled()
+        wait_for(lambda: not node.query("SELECT 1 FROM objects WHERE wanted"))
+    results = by_series((tmp_path / "out").glob("*.dcm")), by_series(node.files())
+    for series, paths in found.items():
+        expected = volumes(paths, tmp_path)
+        assert (
+            expected[0] and [volumes(each[series], tmp_path) for each in results] == [expected] * 2
+        )
