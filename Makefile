@@ -13,8 +13,10 @@ NEWER_PYTHON ?= $(shell for each in python3.14 python3.13 python3.12 \
 	$$(ls -dr "$$(pyenv root 2>/dev/null)"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	"$$each" -c '' 2>/dev/null && echo "$$each" && break; done)
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+READERS ?= elements fragments packets
+FUZZ_SECONDS ?= 600
 
-.PHONY: demo test test-slow test-all test-codecs lint bench model clean
+.PHONY: demo test test-slow test-all test-codecs lint fuzz bench model clean
 
 demo: $(VENV)/.run
 	@$(BIN)/daic demo
@@ -38,6 +40,10 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+fuzz: $(VENV)/.fuzz
+	for each in $(READERS); do \
+		$(BIN)/python -m fuzz $$each -max_total_time=$(FUZZ_SECONDS) $(ARGS) || exit; done
+
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -57,6 +63,10 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
+	@touch $@
+
+$(VENV)/.fuzz: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[fuzz]'
 	@touch $@
 
 $(VENV)/.lint: pyproject.toml | $(BIN)/python

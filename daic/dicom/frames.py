@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Iterator
-from typing import BinaryIO, cast
+from functools import cached_property
 
 import imagecodecs
 import numpy as np
 from pydicom import uid
-from pydicom.encaps import generate_frames
 
 from daic.backends import Frame, Pixels, value_limits
 from daic.dicom import limits
-from daic.dicom.codestreams import FORMATS, UNDECODABLE, Codestream, bare, format_of, inspect
-from daic.dicom.layout import Layout, stored_values
-from daic.dicom.reading import DAMAGED, TOO_LARGE, TRUNCATED, PixelData, Source, parsing
+from daic.dicom.codestreams import FORMATS, UNDECODABLE, Codestream, format_of
+from daic.dicom.fragments import decode, decoding, encoded_frames, stream_of
+from daic.dicom.layout import HIDDEN_BITS, UNTIDY, UNUSUAL, Layout, stored_values
+from daic.dicom.reading import TOO_LARGE, TRUNCATED, PixelData, Source
 from daic.dicom.syntaxes import JPEG_FAMILY
 from daic.dicom.values import frame_macros, number, text
 from daic.errors import ImageError
@@ -32,9 +32,7 @@ _DECODABLE = (
     *uid.JPEGLSTransferSyntaxes,
     *uid.JPEG2000TransferSyntaxes,
 )
-_HTJ2K = (uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K)
 _FRAME_START = 4096
-_END_OF_IMAGE = b"\xff\xd9"
 
 
 class Image:
@@ -48,14 +46,18 @@ class Image:
         self.layout.check_recodable(self.header)
         if source.syntax not in _DECODABLE:
             raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
+        transformed = self.layout.photometric in ("YBR_RCT", "YBR_ICT")
+        if transformed and source.syntax in uid.JPEG2000TransferSyntaxes:
+            raise ImageError(UNUSUAL, f"it decodes to RGB, not {self.layout.photometric}")
         self._check_size()
 
     def frames(self) -> Iterator[Frame]:
+        """Raises where the stored values would not be all that the pixel data holds."""
         layout = self.layout
+        layout.check_plain(self.header)
         rescales = frame_macros(self.header, "PixelValueTransformationSequence", layout.frames)
         is_ct = text(self.header, "Modality").upper() == "CT"
-        words = self._decoded() if self.data.encapsulated else self._native()
-        for pixels, rescale in zip(words, rescales, strict=True):
+        for pixels, rescale in zip(self._words(), rescales, strict=True):
             slope, intercept = number(rescale, "RescaleSlope"), number(rescale, "RescaleIntercept")
             # PS3.3 C.8.2.1: an original CT image is in HU unless it says otherwise.
             units = text(rescale, "RescaleType").upper() in ("", "HU")
@@ -68,10 +70,50 @@ class Image:
                 rgb=layout.photometric == "RGB",
             )
 
+    def exact_frames(self) -> Iterator[Frame]:
+        """`frames`, or whole words with every bit counted as stored if `needs_whole_words`."""
+        if not self.needs_whole_words:
+            return self.frames()
+        layout = self.layout
+        words = (each.astype(layout.dtype, copy=False) for each in self._words())
+        return (Frame(each, layout.bits_allocated) for each in words)
+
+    @cached_property
+    def needs_whole_words(self) -> bool:
+        try:
+            self.layout.check_plain(self.header)
+            if self._has_spare_bits():
+                for words in self._words():
+                    stored_values(words, self.layout.bits_stored, self.layout.dtype)
+        except ImageError as error:
+            if error.reason not in (UNTIDY, HIDDEN_BITS):
+                raise
+            return True
+        return False
+
     def lossy_codestream(self) -> bool:
         """Whether any frame's own header admits to loss."""
-        streams = self._fragments() if self.data.encapsulated else ()
-        return any((stream := self._inspect(data)) and stream.lossy for data in streams)
+        return any(stream and stream.lossy for stream in self._streams())
+
+    def _has_spare_bits(self) -> bool:
+        if self.layout.bits_stored == self.layout.bits_allocated:
+            return False
+        return not self.data.encapsulated or any(map(self._holds_words, self._streams()))
+
+    def _holds_words(self, stream: Codestream | None) -> bool:
+        """RLE always does. JPEG and JPEG-LS do as DCMTK writes them."""
+        return stream is None or (
+            stream.signed is None
+            and not stream.lossy
+            and stream.precision == self.layout.bits_allocated
+        )
+
+    def _streams(self) -> Iterator[Codestream | None]:
+        frames = encoded_frames(self.source, self.layout) if self.data.encapsulated else ()
+        return (stream_of(data, self.source.syntax, self.layout) for data in frames)
+
+    def _words(self) -> Iterator[Pixels]:
+        return self._decoded() if self.data.encapsulated else self._native()
 
     def _check_size(self) -> None:
         claimed = self.layout.frames * self.layout.frame_bytes
@@ -107,66 +149,24 @@ class Image:
             samples = np.ascontiguousarray(samples.reshape(self.layout.samples, -1).T)
         return samples.reshape(self.layout.shape)
 
-    def _fragments(self) -> Iterator[bytes]:
-        """Each frame's bytes."""
-        body, count = self.source.body, 0
-        position = body.seek(self.data.start)
-        frames = generate_frames(cast(BinaryIO, body), number_of_frames=self.layout.frames)
-        while count <= self.layout.frames:
-            body.seek(position)
-            with parsing():
-                frame = next(frames, None)
-            if frame is None:
-                break
-            position, count = body.tell(), count + 1
-            if count <= self.layout.frames:
-                yield frame
-        if count != self.layout.frames:
-            raise ImageError(DAMAGED, "the number of frames is not what the header says")
-
-    def _inspect(self, data: bytes) -> Codestream | None:
-        stream = inspect(data, self.source.syntax)
-        if stream and (stream.shape != self.layout.shape or stream.precision > 16):
-            raise ImageError(DAMAGED, "a frame's size is not what the header says")
-        return stream
-
     def _decoded(self) -> Iterator[Pixels]:
-        for data in self._fragments():
-            stream = self._inspect(data)
-            # Decoders make up what is missing from a frame that was cut short.
-            if stream and _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
-                raise ImageError(UNDECODABLE, "a frame has no end marker")
-            try:
-                yield (
-                    self._signed_as_header(self._decode(data), stream)
-                    if stream
-                    else self._rle(data)
-                )
-            except ImageError:
-                raise
-            except (RuntimeError, ValueError, IndexError) as error:
-                raise ImageError(UNDECODABLE, str(error)[:120]) from None
-
-    def _decode(self, data: bytes) -> Pixels:
-        syntax = self.source.syntax
-        if syntax in _HTJ2K:
-            return imagecodecs.htj2k_decode(bare(data), planar=False)
-        if syntax in uid.JPEG2000TransferSyntaxes:
-            return imagecodecs.jpeg2k_decode(bare(data), numthreads=1)
-        if syntax in uid.JPEGLSTransferSyntaxes:
-            return imagecodecs.jpegls_decode(data)
-        return imagecodecs.jpeg8_decode(data)
+        for data in encoded_frames(self.source, self.layout):
+            if stream := stream_of(data, self.source.syntax, self.layout):
+                yield self._signed_as_header(decode(data, self.source.syntax, self.layout), stream)
+            else:
+                yield self._rle(data)
 
     def _rle(self, data: bytes) -> Pixels:
         room = self.layout.frame_bytes
-        decoded = imagecodecs.dicomrle_decode(data, self.layout.dtype, out=room + 64)
-        return self._arranged(np.frombuffer(decoded, self.layout.dtype), planar=True)
+        with decoding():
+            decoded = imagecodecs.dicomrle_decode(data, self.layout.dtype, out=room + 64)
+            return self._arranged(np.frombuffer(decoded, self.layout.dtype), planar=True)
 
     def _signed_as_header(self, pixels: Pixels, stream: Codestream) -> Pixels:
         """Many writers code two's complement words as if they were unsigned."""
         layout = self.layout
-        if pixels.shape != layout.shape:
-            raise ImageError(UNDECODABLE, "a frame decodes to the wrong size")
+        if self._holds_words(stream):
+            return pixels
         if layout.signed and not stream.signed:
             if stream.precision < layout.bits_stored and pixels.max() >> (stream.precision - 1):
                 raise ImageError(UNDECODABLE, "the sign of its values is in doubt")

@@ -14,9 +14,11 @@ from daic.errors import ImageError
 
 MONOCHROME = ("MONOCHROME1", "MONOCHROME2")
 UNUSUAL = "its pixel format is not one that every decoder handles once compressed"
+UNTIDY = "its pixel format is unusual, so it can only be kept bit for bit"
 HIDDEN_BITS = "bits outside the stored ones hold data, such as an overlay"
 
 _SAMPLES = {"MONOCHROME1": 1, "MONOCHROME2": 1, "PALETTE COLOR": 1, "RGB": 3, "YBR_FULL": 3}
+_SUBSAMPLED = ("_422", "_420")
 _OVERLAY_GROUPS = range(0x6000, 0x6020, 2)
 
 
@@ -36,7 +38,9 @@ class Layout:
     def of(cls, header: Dataset) -> "Layout":
         if "SamplesPerPixel" not in header:
             raise ImageError(UNUSUAL, "it lacks Samples per Pixel, as ACR-NEMA files do")
-        frames = _count(header, "NumberOfFrames") if text(header, "NumberOfFrames") else 1
+        # Writers put 0 or worse here for one frame. The pixel data is held to the count later.
+        several = (number(header, "NumberOfFrames") or 0) > 1
+        frames = _count(header, "NumberOfFrames") if several else 1
         layout = cls(
             rows=_count(header, "Rows"),
             columns=_count(header, "Columns"),
@@ -78,20 +82,28 @@ class Layout:
     def check_recodable(self, header: Dataset) -> None:
         if self.bits_allocated not in (8, 16):
             raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated")
-        # Decoders choose the size of a sample from the codestream's precision, not from the header.
-        if self.bits_stored <= max(self.bits_allocated - 8, 1):
-            raise ImageError(
-                UNUSUAL, f"{self.bits_allocated} bits allocated, {self.bits_stored} stored"
-            )
+        if self.samples not in (1, 3) or self.photometric.endswith(_SUBSAMPLED):
+            raise ImageError(UNUSUAL, self._colour())
+        if number(header, "HighBit") is None:  # DCMTK could not decode the result.
+            raise ImageError(UNUSUAL, "it lacks High Bit")
+
+    def check_plain(self, header: Dataset) -> None:
+        """Raises unless the header says that each word holds one value, in its low bits."""
+        if self.narrow:
+            detail = f"{self.bits_allocated} bits allocated, {self.bits_stored} stored"
+            raise ImageError(UNTIDY, detail)
         if _SAMPLES.get(self.photometric) != self.samples:
-            raise ImageError(UNUSUAL, f"{self.photometric:.16} with {self.samples} samples a pixel")
+            raise ImageError(UNTIDY, self._colour())
         if self.signed and self.photometric not in MONOCHROME:
-            raise ImageError(UNUSUAL, "signed colour")
+            raise ImageError(UNTIDY, "signed colour")
         if number(header, "HighBit") != self.bits_stored - 1:
-            raise ImageError(UNUSUAL, "the high bit is not the last stored bit")
+            raise ImageError(UNTIDY, "the high bit is not the last stored bit")
         for group in _OVERLAY_GROUPS:
             if group << 16 | 0x0102 in header and group << 16 | 0x3000 not in header:
                 raise ImageError(HIDDEN_BITS)
+
+    def _colour(self) -> str:
+        return f"{self.photometric or 'no colour space':.16} with {self.samples} samples a pixel"
 
 
 def stored_values(words: Pixels, bits: int, dtype: np.dtype[Any]) -> Pixels:

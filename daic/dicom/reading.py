@@ -6,7 +6,7 @@ import struct
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -31,7 +31,10 @@ TOO_LARGE = "it is beyond daic's limits on size"
 TOO_DEEP = f"its sequences are nested more than {limits.NESTING} deep"
 
 _MAGIC_AT = 128
-_SERIES_UID = 0x0020000E
+_FRAME_OF_REFERENCE = 0x00200052
+#: The instance, the study, the series and the frame of reference.
+_IDENTIFIERS = (0x00080018, 0x0020000D, 0x0020000E, _FRAME_OF_REFERENCE)
+_FIRST_DATA_TAG = 0x00080000
 _ITEM, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE0DD
 _DEFLATED = (
     uid.DeflatedExplicitVRLittleEndian,
@@ -39,6 +42,8 @@ _DEFLATED = (
     "1.2.840.10008.1.2.4.205",
 )
 _CHUNK = 1 << 20
+#: Where a value starts, and its length.
+_Span = tuple[int, int]
 
 
 class NotDicomError(ImageError):
@@ -81,41 +86,64 @@ class Source:
             return _like(self._unread, self._unread.items())
         self.body.seek(self.start)
         with parsing():
-            head = self._read(self.syntax == uid.ImplicitVRLittleEndian, after=-1)
+            seen: dict[int, _Span] = {}
+            head = self._read(self.syntax == uid.ImplicitVRLittleEndian, seen)
             if self.body.tell() == self.size:
                 return head
             implicit = bool(head.original_encoding[0])
             self.pixel_data = self._skip_pixels(implicit)
             if self._only_padding_left():
                 return head
-            tail = self._read(implicit, after=PIXEL_DATA)
+            tail = self._read(implicit, seen)
             if self.body.tell() != self.size:
                 raise ImageError(DAMAGED, "something unreadable follows the pixels")
             return _like(head, [*head.items(), *tail.items()])
 
     def identifiers(self) -> Dataset:
-        """The header as far as the Series Instance UID, which damage further on cannot hide."""
+        """The header as far as the frame of reference, which damage further on cannot hide."""
         self.body.seek(self.start)
         with parsing():
-            return self._read(self.syntax == uid.ImplicitVRLittleEndian, after=-1, last=_SERIES_UID)
+            implicit = self.syntax == uid.ImplicitVRLittleEndian
+            start = self._read(implicit, {}, last=_FRAME_OF_REFERENCE)
+        if not all(tag in start for tag in _IDENTIFIERS):
+            with suppress(ImageError):  # An element that is out of order may have come first.
+                return self.parse()
+        return start
 
-    def _read(self, implicit: bool, *, after: int, last: int = UNDEFINED) -> Dataset:
-        """Elements in rising order, up to Pixel Data. pydicom would silently drop a repeat."""
-        first_value = self.body.tell() + 12  # pydicom may ask about the first element twice.
+    def _read(self, implicit: bool, seen: dict[int, _Span], *, last: int = UNDEFINED) -> Dataset:
+        """Elements up to Pixel Data. pydicom would silently drop a repeat that differs."""
+        first_value = self.body.tell() + 12
+        highest = max(seen, default=-1)
 
         def stop(tag: BaseTag, vr: str | None, length: int) -> bool:
-            nonlocal after
-            position = self.body.tell()
-            if int(tag) > last:
+            nonlocal highest
+            number, position = int(tag), self.body.tell()
+            if number > last:
                 return True
-            if int(tag) < after or (int(tag) == after and position > first_value):
-                raise ImageError(DAMAGED, f"the element {tag} is out of order")
             if self.size - position < length < UNDEFINED:
                 raise ImageError(TRUNCATED)
-            after = int(tag)
-            return after == PIXEL_DATA
+            # What is not an element at all mostly reads as one of the lowest groups.
+            if number < highest and number < _FIRST_DATA_TAG:
+                raise ImageError(DAMAGED, f"the element {tag} is out of order")
+            # pydicom may ask about the first element twice.
+            asked_again = position <= first_value and len(seen) == 1 and number != PIXEL_DATA
+            repeated = number in seen and not asked_again
+            if repeated and (number == PIXEL_DATA or not self._same(seen[number], length)):
+                raise ImageError(DAMAGED, f"the element {tag} is there twice")
+            seen[number], highest = (position, length), max(highest, number)
+            return number == PIXEL_DATA
 
         return _read_elements(self.body, self.size, implicit, self.little_endian, stop)
+
+    def _same(self, earlier: _Span, length: int) -> bool:
+        """Whether the value that comes next is the earlier one again."""
+        if length != earlier[1] or length == UNDEFINED:
+            return False
+        position, value = self.body.tell(), self.body.read(length)
+        self.body.seek(earlier[0])
+        same = self.body.read(length) == value
+        self.body.seek(position)
+        return same
 
     def _skip_pixels(self, implicit: bool) -> PixelData:
         order = "<" if self.little_endian else ">"

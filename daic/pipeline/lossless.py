@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+from pydicom import uid
 
 from daic import registry
 from daic.backends import Frame, LosslessCodec
 from daic.dicom.codestreams import check_agrees
 from daic.dicom.frames import Image
 from daic.dicom.layout import stored_values
+from daic.dicom.values import text
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.pipeline.decision import Record
+
+#: Decoders of JPEG-LS expect a precision above Bits Stored, since DCMTK writes it so.
+_FOR_WHOLE_WORDS = "jpeg-ls"
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,17 @@ class Recoded:
     record: Record
 
 
+def is_coded_so(image: Image, name: str) -> bool:
+    """Whether `recode_lossless` would keep its syntax. If so, every frame has been decoded."""
+    codec = registry.lossless_codec(_safe(image, name))
+    return all(codec.transfer_syntax(each) == image.source.syntax for each in image.exact_frames())
+
+
 def recode_lossless(image: Image, name: str, fragments: Fragments) -> Recoded:
+    _check_colour_may_move(image)
+    name = _safe(image, name)
     codec = registry.lossless_codec(name)
-    for frame in image.frames():
+    for frame in image.exact_frames():
         syntax = codec.transfer_syntax(frame)
         fragments.add(exactly(codec, frame))
     header = image.source.parse()
@@ -46,3 +59,15 @@ def exactly(codec: LosslessCodec, frame: Frame) -> bytes:
 
 def ratio(image: Image, fragments: Fragments) -> float:
     return round(image.layout.frames * image.layout.frame_bytes / fragments.size, 3)
+
+
+def _safe(image: Image, name: str) -> str:
+    return _FOR_WHOLE_WORDS if image.needs_whole_words else name
+
+
+def _check_colour_may_move(image: Image) -> None:
+    """Ultrasound (PS3.3 C.8.5.6.1.2) and most other classes tie the colour space to the syntax."""
+    free = text(image.header, "SOPClassUID") == uid.SecondaryCaptureImageStorage
+    is_rle = image.source.syntax == uid.RLELossless
+    if image.layout.photometric == "YBR_FULL" and is_rle and not free:
+        raise ImageError("its class allows YBR_FULL only in RLE, and RGB would not be exact")

@@ -28,7 +28,7 @@ from daic.dicom.writing import Fragments
 from daic.errors import DaicError, ImageError
 from daic.pipeline import scope
 from daic.pipeline.decision import Action, Decision, Record
-from daic.pipeline.lossless import Recoded, recode_lossless
+from daic.pipeline.lossless import Recoded, is_coded_so, recode_lossless
 from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
 from daic.pipeline.series import EXACT, REFERENCED, SPLIT, Attempt, SeriesPlan
 from daic.policy.matching import Facts
@@ -262,9 +262,8 @@ class _Job:
 
     def _lossless(self, image: Image, why: ImageError) -> Recoded:
         name = self._policy.lossless_name
-        codec = registry.lossless_codec(name)
         # Every frame is decoded even where nothing will change, so that damage is reported.
-        if all(codec.transfer_syntax(frame) == image.source.syntax for frame in image.frames()):
+        if is_coded_so(image, name):
             raise _kept(why, "it is already in the lossless codec")
         result = recode_lossless(image, name, self._fragments())
         if result.file.size >= self._size:

@@ -1,11 +1,13 @@
 """Lossless JPEG-LS through CharLS (PS3.5 8.2.3)."""
 
 import imagecodecs
+import jpeg_ls
 
 from daic.backends import Frame, LosslessCodec, Pixels
 from daic_plugins.codecs.buffers import room_for
 
 _START_OF_FRAME = b"\xff\xd8\xff\xf7"
+_BY_PIXEL = 2
 
 
 class JpegLs(LosslessCodec):
@@ -16,6 +18,17 @@ class JpegLs(LosslessCodec):
 
     def encode(self, frame: Frame) -> bytes:
         words = frame.pixels.astype(f"u{frame.pixels.itemsize}")
+        bits = frame.bits_stored
+        # A decoder would give too small a sample for a precision below this range.
+        if max(8 * words.itemsize - 8, 1) < bits < 8 * words.itemsize:
+            # imagecodecs takes the precision from the array's type, and pyjpegls can be told.
+            words &= (1 << bits) - 1
+            rows, columns, samples = (*words.shape, 1)[:3]
+            return bytes(
+                jpeg_ls.encode_buffer(
+                    words.tobytes(), rows, columns, samples, bits, interleave_mode=_BY_PIXEL
+                )
+            )
         stream = bytes(imagecodecs.jpegls_encode(words, out=room_for(words)))
         # imagecodecs puts a SPIFF header first, which DICOM decoders do not expect.
         return stream[stream.index(_START_OF_FRAME) :]
