@@ -141,6 +141,10 @@ class Encoder(ABC):
         """What `encode` would decode to, if that is cheaper to tell. It only steers the search."""
         return None
 
+    def overshoots(self, setting: float) -> bool:
+        """Whether a decoder that does not clip could leave the frame's range at this setting."""
+        return False
+
 
 class Codec(ABC):
     """What lossy and lossless codecs share."""

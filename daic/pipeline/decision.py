@@ -55,6 +55,8 @@ class Decision:
     #: For each window: `visible`, `metrics` and `posterior`.
     windows: Record | None = None
     max_error: float | None = None
+    #: The 5 mm square whose mean moved most: `mean`, `row` and `column`.
+    local_change: Record | None = None
     #: How far inside the nearest of the network's limits it is; roughly a logarithm of the error.
     margin: float | None = None
     stopped_by: str | None = None
@@ -90,11 +92,13 @@ def assessment_record(assessment: "Assessment") -> Record:
         }
         for name, window in assessment.windows.items()
     }
+    change = assessment.local_change
     return {
         "verdict": assessment.verdict,
         "posterior": plain(assessment.posterior),
         "windows": windows,
         "max_error": plain(assessment.max_error),
+        "local_change": change and vars(change) | {"mean": round(change.mean, 2)},
         "margin": plain(assessment.margin),
     }
 

@@ -108,8 +108,8 @@ def check_may_be_lossy(header: Dataset) -> None:
         or max(numbers(header, "LossyImageCompressionRatio"), default=0) > 1
     ):
         raise ImageError(ALREADY_LOSSY)
-    if reason := maps.reason(header):
-        raise ImageError(reason)
+    if why := maps.reason(header):
+        raise ImageError(why)
 
 
 def check_ordinary(

@@ -9,20 +9,31 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Loops vectorise only if sums may be reordered and a division need not check for zero.
 _OPTIONS = {"fastmath": True, "error_model": "numpy", "nogil": True}
+_EXACT = _OPTIONS | {"fastmath": False}
 
 
 def kernel(function: F) -> F:
+    """May round in any order, so it must neither call another kernel nor be called by one.
+
+    A callee is optimised again inside each caller, and which copy runs depends on what was compiled
+    in this process and what came from the cache. Only exact kernels make that harmless.
+    """
     return _compiled(function, _OPTIONS)
 
 
 def exact_kernel(function: F) -> F:
     """Rounds just as NumPy would."""
-    return _compiled(function, _OPTIONS | {"fastmath": False})
+    return _compiled(function, _EXACT)
 
 
 def inline(function: F) -> F:
     """A piece of a kernel's inner loop."""
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def exact_inline(function: F) -> F:
+    """A piece of an exact kernel's inner loop."""
+    return cast(F, numba.njit(forceinline=True, **_EXACT)(function))
 
 
 def _compiled(function: F, options: dict[str, object]) -> F:

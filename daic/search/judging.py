@@ -10,11 +10,13 @@ from daic.backends import Grey, View
 from daic.errors import ModelError
 from daic.model.network import VERDICTS, Verdict, Window
 from daic.policy.schema import Policy
+from daic.search.local_change import LocalChange, LocalMeans
 from daic.search.measuring import Measurer
 from daic.search.views import Values, apply_window, largest_error
 
 #: A window with fewer visible pixels gives no verdict.
 MIN_VISIBLE = 256
+LOCAL_CHANGE = "max_local_change"
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Assessment:
     max_error: float | None
     windows: Mapping[str, WindowResult]
     checks: tuple[Check, ...]
+    #: Only of Hounsfield units.
+    local_change: LocalChange | None = None
 
     @property
     def accepted(self) -> bool:
@@ -157,8 +161,20 @@ class WindowJudge:
 class Judge:
     """Prepares one original, then judges any number of candidates against it."""
 
-    def __init__(self, original: Values, policy: Policy, network: str) -> None:
-        self._original, self._max_error = original, policy.guards.max_error
+    def __init__(
+        self,
+        original: Values,
+        policy: Policy,
+        network: str,
+        *,
+        hounsfield: bool = False,
+        spacing: tuple[float, float] | None = None,
+        room: float = 0.0,
+    ) -> None:
+        """The largest error must stay `room` under the policy's limit."""
+        self._original, self._max_error = original, policy.guards.max_error - room
+        self._max_local_change = policy.guards.max_local_change
+        self._local = LocalMeans(original, spacing) if hounsfield else None
         self._windows = [
             WindowJudge(apply_window(original, window), window, policy, network)
             for window in policy.active_windows
@@ -170,12 +186,18 @@ class Judge:
     ) -> Assessment:
         """With `stop_early`, the dearer rules are not tried once a cheaper one has failed.
 
-        Windows in `skip` are left out, which is only for previews.
+        What `skip` names, windows or `LOCAL_CHANGE`, is left out, which is only for previews.
         """
         error = largest_error(self._original, candidate)
         checks = [Check("max_error", error <= self._max_error, log_ratio(self._max_error, error))]
         if not self.has_verdict:
             checks.append(NO_VERDICT)
+        change = (
+            self._local.largest(candidate) if self._local and LOCAL_CHANGE not in skip else None
+        )
+        if change:
+            limit, size = self._max_local_change, abs(change.mean)
+            checks.append(Check(LOCAL_CHANGE, size <= limit, log_ratio(limit, size)))
         results = {}
         for judge in self._windows:
             if stop_early and not all(check.passed for check in checks):
@@ -184,7 +206,7 @@ class Judge:
                 continue
             results[judge.window.name], found = judge(apply_window(candidate, judge.window))
             checks += found
-        return Assessment(error, results, tuple(checks))
+        return Assessment(error, results, tuple(checks), change)
 
 
 def log_ratio(allowed: float, found: float) -> float:

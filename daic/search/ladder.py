@@ -12,7 +12,7 @@ from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCo
 from daic.errors import ImageError
 from daic.policy.schema import Encoding, Policy
 from daic.search.bracketing import strongest
-from daic.search.judging import Assessment, Check, Judge, log_ratio
+from daic.search.judging import LOCAL_CHANGE, Assessment, Check, Judge, log_ratio
 
 #: The largest error is one pixel's luck, so settings past the first to fail on it may still pass.
 #: They are tried until the error is this far (as a logarithm) beyond the limit.
@@ -20,6 +20,7 @@ _LUCK = 0.22
 _MOST_LUCKY_TRIES = 8
 #: Margins seldom fall faster than this with the log of the step.
 _STEEPEST = 2.5
+_OUT_OF_RANGE = Check("value_range", False, -0.15)
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,15 @@ class Ladder:
         self._frame = fit_to_codec(frame, self._codec, span)
         self._stored_bytes = frame.pixels.size * frame.bits_stored / 8
         self._max_ratio = policy.guards.max_ratio
-        self._judge = Judge(frame.rescale(), policy, self._codec.network)
+        self._headroom = headroom(frame)
+        self._judge = Judge(
+            frame.rescale(),
+            policy,
+            self._codec.network,
+            hounsfield=frame.hounsfield,
+            spacing=frame.spacing,
+            room=self._headroom,
+        )
         self._probes: list[Probe] = []
         self._best: Candidate | None = None
         #: By window: the log of the step at which it was last previewed, and its margin there.
@@ -95,8 +104,9 @@ class Ladder:
 
     @cached_property
     def encoder(self) -> Encoder:
+        limit = max(self._options.max_error - self._headroom, abs(self._frame.slope))
         with self._blame():
-            return self._codec.prepare(self._frame, self._options)
+            return self._codec.prepare(self._frame, replace(self._options, max_error=limit))
 
     def encode(self, setting: float, *, stop_early: bool = False) -> Candidate:
         """Encodes, decodes and judges. The candidate may well have failed."""
@@ -104,6 +114,7 @@ class Ladder:
             data = self.encoder.encode(setting)
             pixels = decode_like(self._codec, data, self._frame)
         assessment = self._judge(self._frame.rescale(pixels), stop_early=stop_early)
+        assessment = self._in_range(assessment, setting, pixels)
         if self._max_ratio is not None:
             cap = ratio_check(self._stored_bytes / len(data), self._max_ratio)
             assessment = replace(assessment, checks=(*assessment.checks, cap))
@@ -113,6 +124,8 @@ class Ladder:
     def search(self) -> SearchResult:
         if not self._judge.has_verdict:
             return SearchResult(None, (), "no_verdict")
+        if self._options.max_error - self._headroom < abs(self._frame.slope):
+            return SearchResult(None, (), "max_error")  # No pixel could move by even one value.
         settings = self.encoder.settings
         steps = [math.log(self.encoder.step(setting)) for setting in settings]
         rung = bisect_right(steps, math.log(self.encoder.step(self.encoder.first_guess))) - 1
@@ -127,6 +140,15 @@ class Ladder:
             # Only previews have passed so far. Real bytes decide, from here down if need be.
             rung = strongest(steps[: rung + 1], rung, lambda index: self._try(settings[index]))
         return SearchResult(self._best, tuple(self._probes), self._stopped_by(rung + 1))
+
+    def _in_range(self, assessment: Assessment, setting: float, pixels: Pixels) -> Assessment:
+        """Not every decoder clips, so no value may need it. A pass has no margin to steer by."""
+        low, high = self._frame.limits
+        with self._blame():
+            overshoots = self.encoder.overshoots(setting)
+        if overshoots or int(pixels.min()) < low or int(pixels.max()) > high:
+            return replace(assessment, checks=(*assessment.checks, _OUT_OF_RANGE))
+        return assessment
 
     def _luckiest(self, rung: int) -> int:
         """The strongest rung that passes, among those just past a failure on the largest error."""
@@ -162,6 +184,7 @@ class Ladder:
             pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
         if pixels is not None:
             assessment = self._glance(pixels, math.log(self.encoder.step(setting)))
+            assessment = self._in_range(assessment, setting, pixels)
         else:
             candidate = self.encode(setting, stop_early=True)
             assessment, size = candidate.assessment, len(candidate.data)
@@ -189,7 +212,8 @@ class Ladder:
             for name, (at, margin) in self._room.items()
             if name != tightest and margin > _STEEPEST * max(position - at, 0)
         ]
-        assessment = self._judge(self._frame.rescale(pixels), stop_early=True, skip=roomy)
+        skip = [*roomy, LOCAL_CHANGE]  # That one seldom binds, and real bytes are held to it.
+        assessment = self._judge(self._frame.rescale(pixels), stop_early=True, skip=skip)
         self._room |= {name: (position, margin) for name, margin in assessment.margins.items()}
         return assessment
 
@@ -204,6 +228,11 @@ def encoder_options(policy: Policy, encoding: Encoding | None = None) -> Encoder
         levels=encoding.levels,
         block_size=encoding.block_size,
     )
+
+
+def headroom(frame: Frame) -> float:
+    """What the search leaves under `max_error`. Decoders round differently, by one stored value."""
+    return max(abs(frame.slope), 1.0 if frame.hounsfield else 0.0)
 
 
 def ratio_check(ratio: float, max_ratio: float) -> Check:

@@ -30,6 +30,8 @@ def search_all(frame: Frame, policy: Policy) -> SearchResult:
     """The best of the policy's codecs, with the probes of all."""
     if policy.action != "lossy":
         return SearchResult(None, (), "action")
+    if not policy.may_lose:
+        return SearchResult(None, (), "max_ratio")
     return _smallest([search(frame, name, policy) for name in policy.codec])
 
 

@@ -108,13 +108,14 @@ def _pictures(
 def _images(
     first: Image | Values, second: Image | Values, policy: Policy, network: str
 ) -> Comparison:
-    outside, showable = None, True
+    outside, showable, spacing = None, True, None
     if isinstance(first, Image):
         showable = not scope.has_burnt_in_text(first.header)
         with reading.parsing():
+            spacing = scope.spacing(first.header)
             policy, _, facts = applicable(first.source, policy, Circumstances())
             try:
-                scope.check_covered(first.header, facts, policy.model.scope)
+                scope.check_covered(first.header, facts, policy.model.scope, policy.allow)
             except ImageError as error:
                 outside, showable = str(error), showable and facts.modality in ("ct", "mr", "pt")
 
@@ -128,7 +129,9 @@ def _images(
             if outside:
                 assessment = _unjudged(views, errors[-1], policy)
             else:
-                assessment = Judge(pair[0], policy, network)(pair[1])
+                hounsfield = policy.model.scope.hounsfield
+                judge = Judge(pair[0], policy, network, hounsfield=hounsfield, spacing=spacing)
+                assessment = judge(pair[1])
             yield Comparison(assessment, views, False, policy, network, outside, number, showable)
 
     worst = min(frames(), key=lambda each: _standing(each.assessment))

@@ -9,6 +9,7 @@ from daic.errors import DaicError
 from daic.evidence.audit.comparing import Comparison
 from daic.pipeline.decision import Record, assessment_record, plain
 from daic.pipeline.path import ACCEPTED
+from daic.search.judging import LOCAL_CHANGE
 from daic.search.measuring import Measurer
 
 _USEFUL_CORRELATION = 0.5
@@ -56,6 +57,8 @@ def reason(comparison: Comparison) -> str:
         text = "there is no verdict, as too little of it is visible in any window"
     elif failed:
         text = f"it fails {', '.join(failed)}"
+        if LOCAL_CHANGE in failed:
+            text += f": {comparison.assessment.local_change}"
     else:
         text = ACCEPTED
     return text + "; the pixel values are identical" * comparison.identical

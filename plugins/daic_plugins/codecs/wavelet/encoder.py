@@ -8,7 +8,7 @@ import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, Pixels
 from daic.errors import ImageError
-from daic.runtime.jit import kernel
+from daic.runtime.jit import exact_kernel
 from daic_plugins.codecs.wavelet import codestream
 from daic_plugins.codecs.wavelet.repair import repair
 from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones, likely_step
@@ -34,6 +34,10 @@ _COARSEST = 2 / 3
 _FINEST = 0.5
 #: Indices stay below this, so that their inverse 5/3 transform is exact in float32.
 _LARGEST_INDEX = 1 << 19
+#: Values at an end of the range are coded this many steps inside it, to leave room for ringing.
+_INSET = 6
+#: A rounding decoder may differ by one, so values stay this far inside the range.
+_CLEARANCE = 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,11 @@ class WaveletEncoder(Encoder):
         self._original = frame.pixels.astype(f32, order="C")
         self._original -= self._offset
         self._coefficients = analyse(self._original.copy(), self._levels)
+        # Just under a half, since the decoder rounds.
+        self._limit = math.floor(options.max_error / abs(frame.slope)) + 0.45
+        low, high = (end - self._offset for end in frame.limits)
+        self._low, self._high = f32(low + _CLEARANCE), f32(high - _CLEARANCE)
+        self._inwards = self._away_from_ends()
         self._zones = dead_zones(frame, self._coefficients, self._bands, options)
         self._least_step = float(np.abs(self._original).max()) * 4 / _LARGEST_INDEX
         self._tried: dict[float, _Quantised] = {}
@@ -70,6 +79,18 @@ class WaveletEncoder(Encoder):
         rungs = range(math.ceil(octaves * _RUNGS_PER_OCTAVE), -1, -1)
         self.settings = [float(f"{coarsest * 2 ** (-r / _RUNGS_PER_OCTAVE):.4g}") for r in rungs]
         self.first_guess = likely_step(frame) or coarsest * 0.4
+
+    def _away_from_ends(self) -> Floats | None:
+        """The coefficients of a push that is 1 at each end of the range, and fades inside it."""
+        values, reach = self._original, f32(self._limit)
+        if self._low + reach <= values.min() and values.max() <= self._high - reach:
+            return None
+        up, down = (np.maximum(reach - gap, 0) for gap in (values - self._low, self._high - values))
+        return analyse((up - down) / reach, self._levels)
+
+    def overshoots(self, setting: float) -> bool:
+        image = self._quantised(setting).image
+        return bool(image.min() < self._low or image.max() > self._high)
 
     def preview(self, setting: float) -> Pixels:
         pixels = np.empty(self._original.size, np.int32)
@@ -106,21 +127,24 @@ class WaveletEncoder(Encoder):
         )
         indices, image = np.empty_like(self._original), np.empty_like(self._original)
         edges, spare = self._zones.tissue_edges, self._zones.spare
-        _quantise(self._coefficients, self._bounds, steps, edges, spare, indices, image)
+        coefficients = self._coefficients
+        if self._inwards is not None:
+            inset = min(_INSET * setting / scale + _CLEARANCE, self._limit / 2)
+            coefficients = coefficients + f32(inset) * self._inwards
+        _quantise(coefficients, self._bounds, steps, edges, spare, indices, image)
         synthesise(image, self._levels)
-        # Just under a half, since the decoder rounds.
-        limit = math.floor(self._options.max_error / scale) + 0.45
-        repair(indices, image, self._original, steps[-3:], limit)
+        limits = (f32(self._limit), self._low, self._high)
+        repair(indices, image, self._original, steps[-3:], limits)
         return _Quantised(codes, indices, image)
 
 
-@kernel
+@exact_kernel
 def _round(image: Floats, offset: f32, low: f32, high: f32, pixels: Pixels) -> None:
     for i in range(len(pixels)):
         pixels[i] = np.int32(np.rint(min(max(image[i] + offset, low), high)))
 
 
-@kernel
+@exact_kernel
 def _quantise(
     coefficients: Floats,
     boxes: Pixels,

@@ -1,4 +1,4 @@
-"""Pulls the few pixels that stray past the error limit back inside it.
+"""Pulls the few pixels that stray past the error limit, or out of the range, back inside.
 
 The largest error of a quantised image is one pixel's bad luck. Changing a fine coefficient beside
 that pixel by one step costs a few bits; a finer step for the whole image would cost thousands.
@@ -7,7 +7,7 @@ that pixel by one step costs a few bits; a finer step for the whole image would 
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.runtime.jit import inline, kernel
+from daic.runtime.jit import exact_inline, exact_kernel
 from daic_plugins.codecs.wavelet.transform import Floats, basis
 
 f32 = np.float32
@@ -19,25 +19,35 @@ _RARE = 500
 #: Errors are charged from this share of the limit, so that a fix does not create the next stray.
 _COMFORT = 0.8
 
+#: The largest error, and the lowest and highest value.
+Limits = tuple[f32, f32, f32]
 
-def repair(indices: Floats, image: Floats, original: Floats, steps: Floats, limit: float) -> None:
+
+def repair(indices: Floats, image: Floats, original: Floats, steps: Floats, limits: Limits) -> None:
     """Changes `indices` and their synthesis `image` together. `steps`: level 1's HL, LH and HH."""
     if min(image.shape) > 2 * _REACH:
         taps = np.stack([basis(1, False), basis(1, True)])
-        _repair(indices, image, original, steps, taps, f32(limit))
+        _repair(indices, image, original, steps, taps, limits, image.size // _RARE + 8)
 
 
-@kernel
-def _strays(image: Floats, original: Floats, limit: f32) -> NDArray[np.int64]:
-    found = np.empty((image.size // _RARE + 8, 2), np.int64)
+@exact_inline
+def _excess(value: f32, wanted: f32, limits: Limits) -> f32:
+    """How far a value is past the nearest of its limits; negative inside them all."""
+    error, low, high = limits
+    return max(abs(value - wanted) - error, low - value, value - high)
+
+
+@exact_kernel
+def _strays(image: Floats, original: Floats, limits: Limits, most: int) -> NDArray[np.int64]:
+    found = np.empty((most, 2), np.int64)
     count = 0
     for y in range(len(image)):
         row, wanted = image[y], original[y]
-        over = False
+        over = np.False_
         for x in range(len(row)):
-            over |= abs(row[x] - wanted[x]) > limit
+            over |= _excess(row[x], wanted[x], limits) > 0
         for x in range(len(row) if over else 0):
-            if abs(row[x] - wanted[x]) > limit:
+            if _excess(row[x], wanted[x], limits) > 0:
                 if count == len(found):
                     return found[:0]
                 found[count, 0], found[count, 1] = y, x
@@ -45,7 +55,7 @@ def _strays(image: Floats, original: Floats, limit: f32) -> NDArray[np.int64]:
     return found[:count]
 
 
-@inline
+@exact_inline
 def _tap(taps: Floats, centre: int, at: int, length: int) -> f32:
     """A coefficient's effect on a pixel, with that of its mirror images past each end."""
     total = f32(0)
@@ -55,15 +65,22 @@ def _tap(taps: Floats, centre: int, at: int, length: int) -> f32:
     return total
 
 
-@inline
+@exact_inline
 def _level(index: f32) -> f32:
     """Where a decoder puts an index: in the middle of its interval."""
     return index + f32(0.5) * f32(np.sign(index))
 
 
-@kernel
+@exact_kernel
 def _move(
-    image: Floats, original: Floats, taps: Floats, v: int, u: int, by: f32, free: f32, apply: bool
+    image: Floats,
+    original: Floats,
+    taps: Floats,
+    v: int,
+    u: int,
+    by: f32,
+    free: Limits,
+    apply: bool,
 ) -> f32:
     """What adding to the coefficient at (v, u) does to the penalty on large errors."""
     rows, columns = image.shape
@@ -72,26 +89,35 @@ def _move(
         down = by * _tap(taps, v, y, rows)
         for x in range(max(u - _REACH, 0), min(u + _REACH + 1, columns)):
             moved = image[y, x] + down * _tap(taps, u, x, columns)
-            change += max(abs(moved - original[y, x]) - free, f32(0)) ** 3
-            change -= max(abs(image[y, x] - original[y, x]) - free, f32(0)) ** 3
+            change += max(_excess(moved, original[y, x], free), f32(0)) ** 3
+            change -= max(_excess(image[y, x], original[y, x], free), f32(0)) ** 3
             if apply:
                 image[y, x] = moved
     return change
 
 
-@kernel
+@exact_kernel
 def _repair(
-    indices: Floats, image: Floats, original: Floats, steps: Floats, taps: Floats, limit: f32
+    indices: Floats,
+    image: Floats,
+    original: Floats,
+    steps: Floats,
+    taps: Floats,
+    limits: Limits,
+    most: int,
 ) -> None:
     rows, columns = image.shape
-    free = f32(_COMFORT) * limit
+    error, low, high = limits
+    inset = f32(1 - _COMFORT) * error
+    free = (error - inset, low + inset, high - inset)
     for _ in range(_ROUNDS):
-        strays = _strays(image, original, limit)
+        strays = _strays(image, original, limits, most)
         if not len(strays):
             return
         for y, x in strays:
-            if abs(image[y, x] - original[y, x]) <= limit:
+            if _excess(image[y, x], original[y, x], limits) <= 0:
                 continue
+            wanted = min(max(original[y, x], free[1]), free[2])
             gain, best = f32(0), (0, 0, 0, 0, f32(0), f32(0))
             for v in range(max(y - 1, 0), min(y + 2, rows)):
                 for u in range(max(x - 1, 0), min(x + 2, columns)):
@@ -102,7 +128,7 @@ def _repair(
                     column = u // 2 + u % 2 * ((columns + 1) // 2)
                     effect = _tap(taps, v, y, rows) * _tap(taps, u, x, columns)
                     index = indices[row, column]
-                    other = index + np.sign(effect * (original[y, x] - image[y, x]))
+                    other = index + np.sign(effect * (wanted - image[y, x]))
                     by = (_level(other) - _level(index)) * steps[band]
                     change = _move(image, original, taps, v, u, by, free, False)
                     if change < gain:

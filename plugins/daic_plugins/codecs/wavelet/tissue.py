@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.backends import EncoderOptions, Frame
-from daic.runtime.jit import kernel
+from daic.runtime.jit import exact_kernel
 from daic_plugins.codecs.wavelet.transform import Band, Floats, bounds
 
 f32 = np.float32
@@ -30,6 +30,8 @@ _LEVEL_2_STEP = 1.25
 WIDEST_EDGE = 5.0
 #: The RMS error that dropped coefficients may leave in a tile, as a share of the error limit.
 _BUDGET = 0.22
+#: The share of it for a tile that touches an end of the range, where errors can go only one way.
+_END_LEEWAY = 0.4
 _TILE_BITS = 4
 _SIZES = 12
 # These only choose the first probe.
@@ -56,7 +58,8 @@ def dead_zones(
         norms = np.array([band.norm for band in bands], f32)
         levels = np.array([band.level for band in bands])
         away = ~_near_tissue(frame, bands)
-        _spare(coefficients, away, bounds(bands), levels, norms, limit, _BUDGET * limit, spare)
+        budgets = _BUDGET * limit * _leeway(frame, options.max_error / abs(frame.slope))
+        _spare(coefficients, away, bounds(bands), levels, norms, limit, budgets, spare)
     care = min(strength, 1.0)  # More strength only spares more outside tissue.
     edges = [1 - care * (1 - _tissue_edge(band)) for band in bands]
     shares = [_LEVEL_2_STEP**care if band.level == 2 else 1.0 for band in bands]
@@ -71,6 +74,19 @@ def likely_step(frame: Frame) -> float | None:
         return None
     grain = np.minimum(np.abs(rows[:, 2:] - rows[:, :-2])[brain], _LARGEST_GRAIN)
     return _STEP_PER_GRAIN * float(grain.mean())
+
+
+def _leeway(frame: Frame, limit: float) -> Floats:
+    """For each tile, the share of the error limit that the ends of the range leave it."""
+    side, (low, high) = 1 << _TILE_BITS, frame.limits
+    rows, columns = (length // side + 1 for length in frame.pixels.shape)
+    if low + limit <= frame.pixels.min() and frame.pixels.max() <= high - limit:
+        return np.ones((rows, columns), f32)
+    padded = np.pad(frame.pixels, [(0, side - n % side) for n in frame.pixels.shape], mode="edge")
+    strips = padded.reshape(rows, side, columns, side)
+    least, most = strips.min(axis=1).min(axis=2), strips.max(axis=1).max(axis=2)
+    gap = np.minimum(least.astype(f32) - low, high - most.astype(f32))
+    return np.array(np.minimum(_END_LEEWAY + (1 - _END_LEEWAY) * gap / limit, 1), f32)
 
 
 def _tissue_edge(band: Band) -> float:
@@ -108,7 +124,7 @@ def _grown(mask: Mask) -> Mask:
     return grown
 
 
-@kernel
+@exact_kernel
 def _spare(
     coefficients: Floats,
     away: Mask,
@@ -116,7 +132,7 @@ def _spare(
     levels: NDArray[np.int64],
     norms: Floats,
     largest: float,
-    budget: float,
+    budgets: Floats,
     spare: Floats,
 ) -> None:
     """In each tile of the image, spares the smallest coefficients until the budget is spent."""
@@ -138,7 +154,7 @@ def _spare(
     for v in range(tiles[0]):
         for u in range(tiles[1]):
             bucket, spent = 0, energy[v, u, 0]
-            while bucket < _SIZES and spent <= budget**2 * (1 << 2 * _TILE_BITS):
+            while bucket < _SIZES and spent <= budgets[v, u] ** 2 * (1 << 2 * _TILE_BITS):
                 bucket += 1
                 spent += energy[v, u, bucket]
             allowed[v, u] = max(bucket, 1) * largest / _SIZES

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.runtime.jit import inline, kernel
+from daic.runtime.jit import exact_inline, exact_kernel
 
 f32 = np.float32
 Floats = NDArray[np.float32]
@@ -84,7 +84,7 @@ def _norm(level: int, high: bool) -> float:
     return float(np.linalg.norm(basis(level, high))) if level else 1.0
 
 
-@inline
+@exact_inline
 def _add(target: Any, first: Any, second: Any, weight: f32) -> None:
     """One lifting step. A weight of ±1 stands for a step of the integer 5/3 inverse."""
     if weight == -1:
@@ -98,7 +98,7 @@ def _add(target: Any, first: Any, second: Any, weight: f32) -> None:
             target[i] += weight * (first[i] + second[i])
 
 
-@kernel
+@exact_kernel
 def _lift(low: Floats, high: Floats, unit: int, weights: Floats, onto_low: bool) -> None:
     """Lifts in turn onto each half. Neighbours lie `unit` apart; the ends are mirrored."""
     for weight in weights:
@@ -112,13 +112,13 @@ def _lift(low: Floats, high: Floats, unit: int, weights: Floats, onto_low: bool)
         onto_low = not onto_low
 
 
-@inline
+@exact_inline
 def _copy(target: Floats, source: Floats, scale: f32) -> None:
     for i in range(len(target)):
         target[i] = source[i] * scale
 
 
-@kernel
+@exact_kernel
 def _analyse(image: Floats, levels: int, weights: Floats) -> None:
     rows, columns = image.shape
     work = np.empty(rows * columns, f32)
@@ -145,7 +145,7 @@ def _analyse(image: Floats, levels: int, weights: Floats) -> None:
         rows, columns = top, left
 
 
-@kernel
+@exact_kernel
 def _synthesise(image: Floats, levels: int, weights: Floats, k: f32) -> None:
     work = np.empty(image.size, f32)
     for level in range(levels - 1, -1, -1):
