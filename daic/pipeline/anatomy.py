@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from daic.dicom.values import items, macros, text
 from daic.pipeline.descriptions import descriptions
-from daic.pipeline.part_names import BEYOND_HEAD, OTHER, PARTS
+from daic.pipeline.part_names import BEYOND_HEAD, OTHER, PARTS, STANDARD_PARTS
 from daic.policy.matching import canonical_body_part
 
 # SNOMED CT, and the SNOMED RT codes that older objects use.
@@ -51,7 +51,8 @@ def body_part(header: Dataset) -> str | None:
     if BEYOND_HEAD.found(*doubting):
         return OTHER
     if not parts:
-        return OTHER if any(map(_NOT_ONLY_HEAD.search, doubting)) else stated
+        named = STANDARD_PARTS.found(*doubting) or any(map(_NOT_ONLY_HEAD.search, doubting))
+        return OTHER if named else stated
     alone = len(parts) == 1 and not tagged and not any(map(_HEAD.search, said))
     return parts.pop() if alone else OTHER
 

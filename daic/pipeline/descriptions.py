@@ -11,7 +11,8 @@ from daic.dicom.values import text
 
 _UNACCENTED = str.maketrans({"ø": "o", "ł": "l", "æ": "ae", "ı": "i", "đ": "d", "ß": "ss"})
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
-_DIGITS = re.compile(r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)")
+#: "C2" stays one word, since it is a vertebra and "+C 2 mm" is not.
+_DIGITS = re.compile(r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?<!(?<![^\W\d_])[CcLl])(?=\d)")
 #: A description holds 64 characters. Far more than that is not worth a pattern's time.
 _LONGEST = 1024
 

@@ -128,7 +128,7 @@ def _by_mr_technique(header: Dataset, known: Facts) -> Iterator[str]:
     volumes = number(header, "NumberOfTemporalPositions") or 0
     # Gradient-echo EPI is the sequence of BOLD, unless the header names another use for it.
     bold = re.search(r"epfid|feepi|fe_epi", sequence) or (echo_planar and volumes >= _TIME_COURSE)
-    perfusion = "perfusion" in known.image_type or labelled
+    perfusion = "perfusion" in known.image_type or bool(labelled)
     perfusion = perfusion or names.TECHNIQUES["perfusion"].found(*_of_technique(header, known))
     if macros(header, "FunctionalMRSequence") or (bold and not diffusion and not perfusion):
         yield "functional"

@@ -15,9 +15,6 @@ from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.pipeline.decision import Record
 
-#: Decoders of JPEG-LS expect a precision above Bits Stored, since DCMTK writes it so.
-_FOR_WHOLE_WORDS = "jpeg-ls"
-
 
 @dataclass(frozen=True)
 class Recoded:
@@ -62,7 +59,11 @@ def ratio(image: Image, fragments: Fragments) -> float:
 
 
 def _safe(image: Image, name: str) -> str:
-    return _FOR_WHOLE_WORDS if image.needs_whole_words else name
+    """Decoders of these two expect a precision above Bits Stored, since DCMTK writes it so."""
+    if not image.needs_whole_words:
+        return name
+    # pydicom masks the spare bits of JPEG as of raw pixels, but would show an overlay in JPEG-LS.
+    return "jpeg-lossless" if image.layout.samples == 1 else "jpeg-ls"
 
 
 def _check_colour_may_move(image: Image) -> None:

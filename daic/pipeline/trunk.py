@@ -46,7 +46,8 @@ def has_lungs(values: Values, spacing: Spacing) -> bool:
 
 def _between(flesh: NDArray[np.bool_], least: float) -> NDArray[np.bool_]:
     before = flesh.cumsum(axis=1, dtype=np.int32)
-    return (before >= least) & (before[:, -1:] - before >= least)
+    after: NDArray[np.int32] = before[:, -1:] - before
+    return (before >= least) & (after >= least)
 
 
 def _sampled(values: Values, spacing: Spacing) -> tuple[Values, float, float]:

@@ -73,7 +73,9 @@ WHOLE_WORDS = {
 def test_odd_pixels_are_never_lossy_and_come_back_bit_for_bit(case):
     source = to_bytes(WHOLE_WORDS[case]())
     decision, output = through(source)
-    assert (decision.action, decision.codec) == ("lossless", "jpeg-ls"), decision.explanation
+    assert decision.action == "lossless", decision.explanation
+    if "colour space" not in case:  # pydicom reads neither file.
+        assert_faithful(source, output, "lossless")
     assert not decision.needs_attention
     assert_same_elements(read(source), _expanded(output))
     again, kept = through(output)
@@ -86,7 +88,8 @@ def test_dcmtk_gives_back_the_same_words(case, tmp_path):
     source = WHOLE_WORDS[case]()
     decision, output = through(source, LOSSLESS)
     (path := tmp_path / "in.dcm").write_bytes(output)
-    run("dcmdjpls", path, plain := tmp_path / "out.dcm")
+    decoder = {"jpeg-ls": "dcmdjpls", "jpeg-lossless": "dcmdjpeg"}[decision.codec]
+    run(decoder, path, plain := tmp_path / "out.dcm")
     assert (decision.action, read(plain.read_bytes()).PixelData) == ("lossless", source.PixelData)
 
 

@@ -124,8 +124,8 @@ def test_other_toolkits_read_it_and_find_no_new_error(codec, decoder, scanner, d
 
 
 def test_eight_bit_jpeg_is_baseline():
-    stored = np.clip(real_slice() + 60, 0, 255).astype(np.uint8)
-    source = to_bytes(ct(stored, 8, RescaleIntercept=-60))
+    stored = np.clip((real_slice() + 700) // 4, 0, 255).astype(np.uint8)
+    source = to_bytes(ct(stored, 8, RescaleIntercept=-700, RescaleSlope=4))
     decision, output = through(source, daic.Policy(codec="jpeg"))
     assert decision.transfer_syntax == pydicom.uid.JPEGBaseline8Bit
     assert_faithful(source, output, "lossy")

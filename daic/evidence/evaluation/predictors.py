@@ -9,7 +9,7 @@ from sklearn.metrics import confusion_matrix
 from daic.evidence.evaluation.statistics import Array, Roc, Share, anova, pearson, roc, spearman
 from daic.evidence.training.fitting import fit_network, ranks
 from daic.model.network import VERDICTS, Input, Network, Row
-from daic.policy.schema import Guards
+from daic.policy.guards import Guards
 
 _BEST = len(VERDICTS) - 1
 _HUGE = 1e12
