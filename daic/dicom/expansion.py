@@ -41,11 +41,11 @@ _RLE_HEADER = 64
 
 def expand(file: IO[bytes], target: IO[bytes], syntax: str, scratch: Path | None = None) -> None:
     """`syntax` is explicit or implicit VR little endian."""
-    with open_source(file, scratch) as source, spool(scratch) as pixels:
+    # pydicom converts a value when it is first asked for, so any step can meet a bad one.
+    with open_source(file, scratch) as source, spool(scratch) as pixels, parsing():
         header = source.parse()
         if source.syntax not in NATIVE:
-            with parsing():
-                _expand_icons(header, source.syntax, 0)
+            _expand_icons(header, source.syntax, 0)
         if source.pixel_data and source.pixel_data.encapsulated:
             for frame in _decoded(source, header):
                 pixels.write(np.ascontiguousarray(frame).tobytes())
@@ -103,8 +103,7 @@ def _copy_native(source: Source, target: IO[bytes]) -> None:
     source.body.seek(source.pixel_data.start)
     for done in range(0, source.pixel_data.length, _CHUNK):
         data = source.body.read(min(_CHUNK, source.pixel_data.length - done))
-        with parsing():
-            swapped = data if source.little_endian else np.frombuffer(data, f"u{word}").byteswap()
+        swapped = data if source.little_endian else np.frombuffer(data, f"u{word}").byteswap()
         target.write(bytes(swapped))
 
 

@@ -8,7 +8,7 @@ from pydicom import Dataset
 
 from daic.backends import Pixels
 from daic.dicom import limits
-from daic.dicom.reading import DAMAGED, TOO_LARGE
+from daic.dicom.reading import DAMAGED, TOO_LARGE, parsing
 from daic.dicom.values import number, text
 from daic.errors import ImageError
 
@@ -35,6 +35,7 @@ class Layout:
     planar: bool
 
     @classmethod
+    @parsing()
     def of(cls, header: Dataset) -> "Layout":
         if "SamplesPerPixel" not in header:
             raise ImageError(UNUSUAL, "it lacks Samples per Pixel, as ACR-NEMA files do")

@@ -55,14 +55,14 @@ class Decision:
     #: For each window: `visible`, `metrics` and `posterior`.
     windows: Record | None = None
     max_error: float | None = None
-    #: The 5 mm square whose mean moved most: `mean`, `row` and `column`.
-    local_change: Record | None = None
     #: How far inside the nearest of the network's limits it is; roughly a logarithm of the error.
     margin: float | None = None
     stopped_by: str | None = None
     probes: tuple[Record, ...] = field(default=(), repr=False)
     #: Each frame of a multi-frame object.
     frames: tuple[Record, ...] = field(default=(), repr=False)
+    #: The 5 mm square whose mean moved most: `mean`, `row` and `column`.
+    local_change: Record | None = None
 
     @property
     def explanation(self) -> str:

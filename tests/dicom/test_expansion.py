@@ -87,3 +87,9 @@ def test_frames_of_one_bit_are_packed_with_no_gap(syntax, code):
 def test_frames_that_are_not_of_one_bit_are_refused(wrong):
     with pytest.raises(ImageError, match="one bit for each pixel"):
         _expanded(_segmentation(uid.RLELossless, map(_rle, wrong)))
+
+
+def test_a_value_of_an_unknown_representation_is_damage():
+    data = _file(image(GREY), uid.RLELossless, [_rle(GREY)])
+    with pytest.raises(ImageError, match="damaged"):
+        _expanded(data.replace(b"\x28\0\0\1US", b"\x28\0\0\1RS"))

@@ -125,7 +125,7 @@ def test_a_node_carries_on_from_its_archive(folder, pacs):
     with stored.stored_node(folder, port) as (node, _):
         tools.wait_for(lambda: all(row["state"] != "waiting" for row in node.rows()), 60)
         node.delivered()
-        rows, sent = node.rows(), list(received)
+        rows, sent, settled = node.rows(), list(received), tools.tree(archive)
         tools.daic("restore", "--archive", archive, "--series", "2.25.3.1")
         node.delivered()
         node.stop()
@@ -134,7 +134,7 @@ def test_a_node_carries_on_from_its_archive(folder, pacs):
     assert len(rows) == len(before) == 12
     for row, old in zip(rows, before, strict=True):
         assert old["state"] == "waiting" or as_far_as(row, old) == old
-    assert as_far_as(tools.tree(archive), files) == files
+    assert as_far_as(settled, files) == files
 
     # The waiting are archived, and the image that the waiting key image names stays exact.
     by_uid = {row["source_uid"]: row for row in rows}

@@ -55,7 +55,7 @@ def test_a_real_series_goes_from_storescu_to_orthanc_and_renders(data, tmp_path)
 @pytest.mark.parametrize("accepts", ["+x=", "+xi"])
 @pytest.mark.slow
 def test_it_decodes_for_a_destination_that_refuses_the_syntax(tmp_path, accepts):
-    port, sources = free_port(), [ct(), image(RGB, photometric="RGB")]
+    port, sources = free_port(), [ct(SeriesInstanceUID="1.2.3.5"), image(RGB, photometric="RGB")]
     with storescp(tmp_path / "pacs", port, accepts) as got:
         with peers.node(tmp_path / "archive", *to(port)) as node:
             node.send(*sources)

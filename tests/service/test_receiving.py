@@ -136,8 +136,8 @@ def test_a_resend_replaces_a_file_that_was_lost(node):
 
 
 def test_the_same_uid_with_other_content_keeps_both(node):
-    first = image(head(3))
-    second = image(head(4), SOPInstanceUID=first.SOPInstanceUID)
+    first = image(head(3), SeriesInstanceUID="1.2.3.77")
+    second = image(head(4), SeriesInstanceUID="1.2.3.77", SOPInstanceUID=first.SOPInstanceUID)
     assert node.send(first, second, first, second) == [0] * 4
     rows = rows_of(node, first)
     assert [row["flag"] for row in rows] == [None, CONFLICT]

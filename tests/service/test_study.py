@@ -230,7 +230,7 @@ def test_another_modality_gets_a_model_of_its_own(tmp_path):
     for n in range(3):
         pixels = (head(n) + 1100).astype(np.uint16)
         save(image(pixels, ImageType=["ORIGINAL", "PRIMARY"], **knee), tmp_path / f"in/{n}.dcm")
-    save(ct(), tmp_path / "in/ct.dcm")
+    save(ct(SeriesInstanceUID="1.2.3.5"), tmp_path / "in/ct.dcm")
     design = DESIGN.replace('"brain"', '"pd"').replace("= 40", "= 1140")
     study = create(tmp_path, tmp_path / "in", f'modality = "MR"\nbody_part = "knee"\n{design}')
     with served(study) as links:

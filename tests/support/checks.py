@@ -70,9 +70,10 @@ def assert_faithful(source, output, action):
         assert action == "lossy"
         jpeg = after.LossyImageCompressionMethod == "ISO_10918_1"
         free = free | _RECORD_THE_LOSS | (_SHIFTED_FOR_JPEG if jpeg else set())
-        if jpeg:
-            # Each JPEG decoder rounds its own way, so the rules are held to daic's.
-            ours = imagecodecs.jpeg8_decode(next(generate_frames(after.PixelData)))
+        if jpeg or after.LossyImageCompressionMethod == "ISO_15444_15":
+            # These decoders round their own way, so the rules are held to daic's.
+            decode = imagecodecs.jpeg8_decode if jpeg else imagecodecs.htj2k_decode
+            ours = decode(next(generate_frames(after.PixelData)))
             assert np.abs(ours.astype(int) - decoded(after)).max() <= 1
             result = ours * float(after.RescaleSlope) + float(after.RescaleIntercept)
         else:
