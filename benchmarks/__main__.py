@@ -4,12 +4,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import lesions, node, scale, search, slices, speed
+from benchmarks import lesions, mixed, node, scale, search, slices, speed
 from benchmarks.measuring import SCANS
 from daic.cli import terminal
 
 BENCHMARKS = {
     "speed": speed.run,
+    "speed-noise": speed.run_by_noise,
+    "mixed": mixed.run,
     "search": search.run,
     "scale": scale.run,
     "node": node.run,
@@ -19,7 +21,11 @@ BENCHMARKS = {
 
 if __name__ == "__main__":
     terminal.prepare()
-    names = list(BENCHMARKS) if sys.argv[1:] == ["all"] else sys.argv[1:] or ["speed"]
+    names = (
+        [n for n in BENCHMARKS if n != "speed-noise"]
+        if sys.argv[1:] == ["all"]
+        else sys.argv[1:] or ["speed"]
+    )
     if not set(names) <= set(BENCHMARKS):
         sys.exit(f"choose from {', '.join(BENCHMARKS)} or all")
     if not SCANS.is_dir():

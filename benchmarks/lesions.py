@@ -17,14 +17,13 @@ from benchmarks.measuring import PLOTS, SCANS, show
 from daic.backends import Frame
 from daic.batch import executors
 from daic.evidence.lesions.analysis import Validation, analyse
-from daic.evidence.lesions.trials import Compress, has_brain, run_trials, under
+from daic.evidence.lesions.trials import Coded, Compress, has_tissue, in_order, trial, under
 from daic.evidence.sampling import sample
 from daic.reports.plots import COLOURS, plot_png
-from daic.search.views import Values
 
-_RATIOS = (8, 11, 15)
-_ROUNDS = 3
-_OURS = {"german": "v", "canadian": "^", "cautious": "D", "default": "o", "plain": "x"}
+_RATIOS = (8, 15)
+_ROUNDS = 2
+_OURS = {"canadian": "^", "cautious": "D", "default": "o", "plain": "x"}
 
 Results = dict[str, Validation]
 
@@ -32,10 +31,12 @@ Results = dict[str, Validation]
 def run(folder: Path) -> None:
     found = {scanner: _measure(scanner) for scanner in ("ge", "toshiba-soft")}
     for scanner, results in found.items():
-        rows = [["", "ratio", "2 px", "4 px", "7 px", "Hotelling, 2 px", "RMS at 80 to 300 HU"]]
+        rows = [["", "ratio", "3 mm", "5 mm", "8 mm", "Hotelling, 3 mm", "RMS at 50 to 90 HU"]]
         for name, each in results.items():
-            kept = [f"{share:.3f}" for share in (*each.kept().values(), each.kept("hotelling")[2])]
-            rows.append([name, f"{each.ratio:.2f}:1", *kept, f"{each.dense_tissue_rms:.2f}"])
+            kept = [
+                f"{share:.3f}" for share in (*each.kept().values(), each.kept("hotelling")["3 mm"])
+            ]
+            rows.append([name, f"{each.ratio:.2f}:1", *kept, f"{each.blood_rms:.2f}"])
         show(f"d′ kept on {results['default'].slices} slices of {scanner}", rows)
     (PLOTS / "lesions.png").write_bytes(plot_png(partial(_draw, found), 9, 3.6))
 
@@ -47,32 +48,32 @@ def _measure(scanner: str) -> Results:
         **{f"JPEG 2000 at {ratio}:1": partial(fixed_jpeg2000, ratio) for ratio in _RATIOS},
         **{f"JPEG at {ratio}:1": partial(_jpeg, ratio) for ratio in _RATIOS},
     }
-    frames = [e.frame for e in sample([SCANS / scanner], daic.Policy(), 32, 0, useful=has_brain)]
+    frames = [e.frame for e in sample([SCANS / scanner], daic.Policy(), 16, 0, useful=has_tissue)]
     results = {}
     with executors.local() as engine:
         for name, coder in coders.items():
-            trials = run_trials([(frame, coder) for frame in frames], _ROUNDS, 0, engine)
-            results[name] = analyse(list(trials))
+            calls = [partial(trial, f, coder, "ct", _ROUNDS, (0, n)) for n, f in enumerate(frames)]
+            results[name] = analyse(list(in_order(calls, engine)))
     return results
 
 
-def fixed_jpeg2000(ratio: float, frame: Frame) -> tuple[Values, int]:
+def fixed_jpeg2000(ratio: float, frame: Frame) -> Coded:
     """OpenJPEG's own rate control, as other tools use it."""
     low, data = int(frame.pixels.min()), io.BytesIO()
     picture = Image.fromarray((frame.pixels.astype(np.int32) - low).astype(np.uint16))
     picture.save(data, "JPEG2000", no_jp2=True, irreversible=True, quality_layers=[ratio])
     decoded = imagecodecs.jpeg2k_decode(data.getvalue()).astype(np.int32)
-    return frame.rescale(decoded + low), len(data.getvalue())
+    return Coded(frame.rescale(decoded + low), len(data.getvalue()))
 
 
-def _jpeg(ratio: float, frame: Frame) -> tuple[Values, int]:
+def _jpeg(ratio: float, frame: Frame) -> Coded:
     """The highest quality that reaches the ratio. Padding is raised if need be, to fit 12 bits."""
     low = max(int(frame.pixels.min()), int(frame.pixels.max()) - 4095)
     pixels = np.maximum(frame.pixels.astype(np.int32) - low, 0).astype(np.uint16)
     encode = partial(imagecodecs.jpeg8_encode, pixels, bitspersample=12, optimize=True)
     index = bisect(range(1, 101), pixels.nbytes / ratio, key=lambda quality: len(encode(quality)))
     data = encode(max(index, 1))
-    return frame.rescale(imagecodecs.jpeg8_decode(data).astype(np.int32) + low), len(data)
+    return Coded(frame.rescale(imagecodecs.jpeg8_decode(data).astype(np.int32) + low), len(data))
 
 
 def _draw(found: dict[str, Results], figure: Figure) -> None:

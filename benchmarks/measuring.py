@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,8 @@ from pydicom import uid
 from daic.cli import terminal
 from daic.dicom.expansion import expand
 
-SCANS = Path(os.environ.get("DAIC_DATA", "../shared/data")).resolve() / "head-ct"
+DATA = Path(os.environ.get("DAIC_DATA", "../shared/data")).resolve()
+SCANS = DATA / "head-ct"
 PLOTS = Path(__file__).parents[1] / "docs" / "images"
 DAIC = (sys.executable, "-m", "daic")
 
@@ -39,9 +40,9 @@ def tool(name: str) -> str:
 
 
 def uncompressed(scanner: str, folder: Path) -> list[Path]:
-    """Copies of one scanner's slices, as the scanner would send them."""
+    """Copies of one scanner's slices, or of a folder in `DATA`, as a scanner would send them."""
     folder.mkdir(parents=True)
-    for source in (SCANS / scanner).iterdir():
+    for source in ((DATA if "/" in scanner else SCANS) / scanner).iterdir():
         with source.open("rb") as file, (folder / source.name).open("wb") as target:
             expand(file, target, uid.ExplicitVRLittleEndian)
     return sorted(folder.iterdir())
@@ -59,15 +60,19 @@ def as_new_study(sources: Sequence[Path], folder: Path, count: int | None = None
     return folder
 
 
+def held_to(cores: int | None) -> Callable[[], None]:
+    """For a child process to call as it starts."""
+    return partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
+
+
 def seconds(command: Command, cores: int | None = None) -> float:
     """With `cores`, the command and all its children are held to that many."""
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
     start = time.perf_counter()
     subprocess.run(
         list(map(str, command)),
         check=True,
         capture_output=True,
-        preexec_fn=partial(os.sched_setaffinity, 0, chosen),
+        preexec_fn=held_to(cores),
     )
     return time.perf_counter() - start
 

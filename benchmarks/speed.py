@@ -1,7 +1,9 @@
 """Time, ratio and share accepted for daic and for fixed settings, against one yardstick."""
 
 import shutil
+import subprocess
 import time
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,13 +13,12 @@ import imagecodecs
 import pydicom
 
 import daic
-from benchmarks.measuring import DAIC, as_new_study, seconds, show, tool, uncompressed
+from benchmarks.measuring import DAIC, as_new_study, held_to, seconds, show, tool, uncompressed
 from daic.backends import Pixels
 
-_COPIES, _ROUNDS = 9, 3
-_DAIC_FLAGS = {
-    "daic jpeg2000": ("--codec", "jpeg2000"),
-    "daic htj2k": ("--codec", "htj2k"),
+_COPIES, _ROUNDS = 3, 3
+_WAVELETS = {"daic jpeg2000": ("--codec", "jpeg2000"), "daic htj2k": ("--codec", "htj2k")}
+_OTHERS = {
     "daic jpeg": ("--codec", "jpeg"),
     "daic lossless": ("--policy", "lossless"),
 }
@@ -25,21 +26,61 @@ _FIXED = {
     "dcmcjpeg +ee": ("dcmcjpeg", "+ee"),
     "gdcmconv 15:1": ("gdcmconv", "--lossy", "--j2k", "--irreversible", "-r", "15"),
 }
+_BY_NOISE = ("body/abdomen-ct", "body/chest-ct-lung", "body/liver-mr", "other/radiograph")
+
+#: Takes the folder to write, and gives the seconds for each slice.
+Timer = Callable[[Path], float]
 
 
 def run(folder: Path) -> None:
-    sources = uncompressed("ge", folder / "in" / "0")
+    sources = _copies("ge", folder / "ge")
+    timers = _timers(sources, _WAVELETS | _OTHERS)
+    timers |= {name: partial(_fixed, sources, command) for name, command in _FIXED.items()}
+    timers["daic jpeg2000, two cores"] = partial(_daic, sources, (), 2)
+    _compare("ge", sources, timers, daic.Policy())
+    noisy = _copies("toshiba-soft", folder / "toshiba-soft")
+    _compare("toshiba-soft", noisy, _timers(noisy, _WAVELETS), daic.Policy())
+    run_by_noise(folder)
+
+    one_slice = (*DAIC, "compress", sources[14], "-o")
+    single = [seconds([*one_slice, folder / f"single-{n}"]) for n in range(3)]
+    rows = [
+        ["daic --help", f"{median(seconds([*DAIC, '--help']) for _ in range(5)):.2f} s"],
+        ["one slice, start-up included", f"{median(single):.2f} s"],
+    ]
+    show("Start-up", rows)
+
+
+def run_by_noise(folder: Path) -> None:
+    for name in _BY_NOISE:
+        # Of the two radiographs, the first has noise enough to become lossy.
+        sources = _copies(name, folder / name, 1 if "radiograph" in name else None)
+        timers = _timers(sources, {"daic archive": ("--policy", "archive")})
+        _compare(name, sources, timers, daic.Policy.load("archive"))
+
+
+def _copies(name: str, folder: Path, most: int | None = None) -> list[Path]:
+    sources = uncompressed(name, folder / "in" / "0")
+    for spare in sources[most or len(sources) :]:
+        spare.unlink()
     for copy in range(1, _COPIES):
-        as_new_study(sources, folder / "in" / str(copy))
-    timers: dict[str, Callable[[Path], float]] = {
-        **{name: partial(_daic, sources, flags, 1) for name, flags in _DAIC_FLAGS.items()},
-        **{name: partial(_fixed, sources, command) for name, command in _FIXED.items()},
-        "daic jpeg2000, two cores": partial(_daic, sources, (), 2),
-    }
-    for name in _DAIC_FLAGS:  # Compiles.
-        seconds([*DAIC, "compress", sources[0], "--dry-run", *_DAIC_FLAGS[name]])
-    pixels = [pydicom.dcmread(path).pixel_array for path in sources]
-    levels = [_level_for(each, len(daic.optimise(each).data or b"")) for each in pixels]
+        as_new_study(sources[:most], folder / "in" / str(copy))
+    return sources[:most]
+
+
+def _timers(sources: Sequence[Path], flags: dict[str, tuple[str, ...]]) -> dict[str, Timer]:
+    for each in flags.values():  # Compiles.
+        seconds([*DAIC, "compress", sources[0], "--dry-run", *each])
+    return {name: partial(_daic, sources, each, 1) for name, each in flags.items()}
+
+
+def _compare(
+    title: str, sources: Sequence[Path], timers: dict[str, Timer], policy: daic.Policy
+) -> None:
+    folder, sample = sources[0].parents[2], [pydicom.dcmread(path) for path in sources[::3]]
+    sizes = (daic.recompress(each, policy).decision.pixel_bytes or 0 for each in sample)
+    pixels = [each.pixel_array for each in sample]
+    levels = [_level_for(*each) for each in zip(pixels, sizes, strict=True)]
 
     # A machine's speed drifts, so the yardstick is taken just before and after each timing.
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in timers}
@@ -53,19 +94,11 @@ def run(folder: Path) -> None:
     rows.append(["yardstick", f"{1000 * yardstick:.1f}", "1.00", "", ""])
     for name, pairs in found.items():
         times = median(t for _, t in pairs), median(t / yard for yard, t in pairs)
-        quality = _quality(sources, folder / name / "0")
+        quality = _quality(sources, folder / name / "0", policy)
         rows.append([name, f"{1000 * times[0]:.1f}", f"{times[1]:.2f}", *quality])
-    show(f"The whole job on the {len(sources)} slices of ge", rows)
-
-    both = zip(found["daic jpeg2000"], found["daic jpeg2000, two cores"], strict=True)
-    one_slice = (*DAIC, "compress", sources[14], "-o")
-    single = [seconds([*one_slice, folder / f"single-{n}"]) for n in range(5)]
-    rows = [
-        ["two cores against one", f"{median(one[1] / two[1] for one, two in both):.2f} ×"],
-        ["daic --help", f"{median(seconds([*DAIC, '--help']) for _ in range(5)):.2f} s"],
-        ["one slice, start-up included", f"{median(single):.2f} s"],
-    ]
-    show("Cores and start-up", rows)
+    show(
+        f"The whole job on {title}, {' × '.join(map(str, (len(sources), *pixels[0].shape)))}", rows
+    )
 
 
 def _encode(pixels: Pixels, level: float) -> bytes:
@@ -73,12 +106,13 @@ def _encode(pixels: Pixels, level: float) -> bytes:
     return bytes(imagecodecs.jpeg2k_encode(pixels, level=level, **options))
 
 
-def _level_for(pixels: Pixels, size: int) -> int:
+def _level_for(pixels: Pixels, size: int) -> float:
     """The yardstick codes each slice to about the size that daic does."""
-    return min(range(70, 96), key=lambda level: abs(len(_encode(pixels, level)) - size))
+    levels = [half / 2 for half in range(120, 220)]
+    return levels[bisect(levels[:-1], size, key=lambda level: len(_encode(pixels, level)))]
 
 
-def _yardstick(slices: Sequence[Pixels], levels: Sequence[int]) -> float:
+def _yardstick(slices: Sequence[Pixels], levels: Sequence[float]) -> float:
     start = time.perf_counter()
     for pixels, level in zip(slices, levels, strict=True):
         imagecodecs.jpeg2k_decode(_encode(pixels, level), numthreads=1)
@@ -86,12 +120,15 @@ def _yardstick(slices: Sequence[Pixels], levels: Sequence[int]) -> float:
 
 
 def _daic(sources: Sequence[Path], flags: Sequence[str], cores: int, out: Path) -> float:
-    """The real command, less what it takes on one copy of the series: that holds the start-up."""
-    one, every = sources[0].parent, sources[0].parents[1]
-    short = seconds([*DAIC, "compress", one, "-o", out, *flags], cores)
-    shutil.rmtree(out)
-    long = seconds([*DAIC, "compress", every, "-o", out, *flags], cores)
-    return (long - short) / ((_COPIES - 1) * len(sources))
+    """The real command, from the end of its first series to the end of its last."""
+    command = [*DAIC, "compress", str(sources[0].parents[1]), "-o", str(out), "--json", *flags]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, preexec_fn=held_to(cores)
+    ) as process:
+        times = [time.perf_counter() for _ in process.stdout or ()]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return (times[-1] - times[len(sources) - 1]) / (len(times) - len(sources))
 
 
 def _fixed(sources: Sequence[Path], command: Sequence[str], out: Path) -> float:
@@ -101,11 +138,12 @@ def _fixed(sources: Sequence[Path], command: Sequence[str], out: Path) -> float:
     return sum(seconds(each, 1) for each in runs) / len(sources)
 
 
-def _quality(sources: Sequence[Path], out: Path) -> list[str]:
+def _quality(sources: Sequence[Path], out: Path, policy: daic.Policy) -> list[str]:
     """From the files on disk."""
     sizes = [
         sum(len(pydicom.dcmread(folder / path.name).PixelData) for path in sources)
         for folder in (sources[0].parent, out)
     ]
-    accepted = sum(daic.assess(path, out / path.name).accepted for path in sources)
+    found = [daic.assess(path, out / path.name, policy) for path in sources]
+    accepted = sum(each.accepted or not each.max_error for each in found)
     return [f"{sizes[0] / sizes[1]:.1f}:1", f"{accepted}/{len(sources)}"]

@@ -70,6 +70,20 @@ class Frame:
         return values
 
 
+@dataclass(frozen=True, eq=False)
+class NoiseHint:
+    """What an image's own noise leaves room for, where that is its judge."""
+
+    #: The deviation of white error that the body can take, in modality values, at each scale:
+    #: near 0.22 cycles a pixel, and then an octave lower each time.
+    errors: tuple[float, ...]
+    #: The square cells that are well outside the body, and their side in pixels.
+    outside: NDArray[np.bool_]
+    cell: int
+    #: Values within this of an end of the range may be moved this far inside it.
+    margin: float
+
+
 @dataclass(frozen=True)
 class EncoderOptions:
     """What the policy asks of an encoder. A codec ignores what it does not have."""
@@ -78,6 +92,7 @@ class EncoderOptions:
     tissue_strength: float = 1.0
     levels: int = 5
     block_size: int = 64
+    noise: NoiseHint | None = None
 
 
 class Metric(ABC):
@@ -139,6 +154,10 @@ class Encoder(ABC):
 
     def preview(self, setting: float) -> Pixels | None:
         """What `encode` would decode to, if that is cheaper to tell. It only steers the search."""
+        return None
+
+    def likely_size(self, setting: float) -> float | None:
+        """About how many bytes `encode` would give, if that is cheaper to tell."""
         return None
 
     def overshoots(self, setting: float) -> bool:

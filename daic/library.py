@@ -17,14 +17,16 @@ from pydicom import Dataset, dcmread
 from daic.backends import Frame
 from daic.batch.loose import recompress_files
 from daic.dicom.datasets import as_file
-from daic.errors import ImageError
+from daic.errors import ImageError, UsageError
 from daic.evidence.audit.comparing import compare
 from daic.evidence.audit.subjects import Subject, as_array
 from daic.pipeline.decision import Decision
+from daic.pipeline.judges import ByNoise
 from daic.pipeline.path import Circumstances, process
 from daic.policy.schema import Policy
 from daic.search.judging import Assessment
 from daic.search.ladder import SearchResult
+from daic.search.noise.rule import KINDS, Kind
 from daic.search.optimiser import search_all
 
 
@@ -99,22 +101,44 @@ class _Results(Sequence[Result]):
         return Result(dcmread(file, force=True), decision)
 
 
-def optimise(hounsfield: ArrayLike, policy: Policy | None = None) -> SearchResult:
-    """The smallest codestream of one slice that passes. The caller answers for its scope."""
+def optimise(
+    hounsfield: ArrayLike, policy: Policy | None = None, *, by_noise: Kind | None = None
+) -> SearchResult:
+    """The smallest codestream of one slice that passes. The caller answers for its scope.
+
+    With `by_noise` it is judged against its own noise, as "ct", "mr" or "radiograph".
+    """
     values, policy = as_array(hounsfield), _checked(policy)
     if values.ndim != 2:
         raise ImageError(f"expected one slice of rows × columns, not an array of {values.shape}")
-    if (values != np.rint(values)).any() or values.min() < -(1 << 15) or values.max() >= 1 << 15:
-        raise ImageError(
-            "Hounsfield units must be whole numbers that fit 16 signed bits; round them"
-        )
-    frame = Frame(np.array(values, np.int16, order="C"), 16, hounsfield=True)
-    return search_all(frame, policy)
+    kind = _kind(by_noise)
+    dtype = np.uint16 if kind and values.max() >= 1 << 15 else np.int16
+    limits = np.iinfo(dtype)
+    if (values != np.rint(values)).any() or values.min() < limits.min or values.max() > limits.max:
+        raise ImageError("the values must be whole numbers that fit 16 signed bits; round them")
+    frame = Frame(np.array(values, dtype, order="C"), 16, hounsfield=kind in (None, "ct"))
+    return search_all(frame, policy, ByNoise(policy, kind, head=None).rule(frame) if kind else None)
 
 
-def assess(original: Subject, other: Subject, policy: Policy | None = None) -> Assessment:
-    """Judges two data sets, files, or arrays of modality values. Of many frames, the worst."""
-    return compare(original, other, _checked(policy)).assessment
+def assess(
+    original: Subject,
+    other: Subject,
+    policy: Policy | None = None,
+    *,
+    by_noise: Kind | None = None,
+) -> Assessment:
+    """Judges two data sets, files, or arrays of modality values. Of many frames, the worst.
+
+    For DICOM the policy chooses the judge. For arrays, `by_noise` does, as in `optimise`.
+    """
+    return compare(original, other, _checked(policy), kind=_kind(by_noise)).assessment
+
+
+def _kind(name: str | None) -> Kind | None:
+    kinds = KINDS | {kind: kind for kind in KINDS.values()}
+    if name is not None and str(name).lower() not in kinds:
+        raise UsageError(f'by_noise takes "ct", "mr" or "radiograph", not {name!r}')
+    return kinds[name.lower()] if name else None
 
 
 def _checked(policy: Policy | None) -> Policy:

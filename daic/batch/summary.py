@@ -27,6 +27,36 @@ class Total:
         return self.saved / self.bytes_in if self.bytes_in else 0.0
 
 
+@dataclass
+class Judged:
+    """The images that one judge accepted: a model, by its ID, or the noise."""
+
+    files: int = 0
+    raw_bytes: float = 0
+    stored_bytes: int = 0
+    #: The noise judge's alone: the least that any keeps, and the most dose that a loss equals.
+    detectability: float | None = None
+    dose_share: float | None = None
+
+    def add(self, decision: Decision) -> None:
+        self.files += 1
+        self.stored_bytes += decision.pixel_bytes or 0
+        self.raw_bytes += (decision.pixel_bytes or 0) * (decision.ratio or 0)
+        kept, doses = (
+            (self.detectability, decision.detectability),
+            (self.dose_share, decision.dose_share),
+        )
+        self.detectability = min(filter(None, kept), default=None)
+        self.dose_share = max(filter(None, doses), default=None)
+
+    @property
+    def ratio(self) -> float:
+        return self.raw_bytes / max(self.stored_bytes, 1)
+
+
+NOISE = "noise"
+
+
 class Summary:
     def __init__(self) -> None:
         self.by_action: dict[Action, Total] = defaultdict(Total)
@@ -36,6 +66,7 @@ class Summary:
         self.reasons: Counter[tuple[Action, str]] = Counter()
         #: How often each of the policy's rules matched, by name.
         self.rules: Counter[str] = Counter()
+        self.judged: dict[str, Judged] = defaultdict(Judged)
         self.needs_attention = 0
         self._raw_pixel_bytes = self._lossy_bytes = 0.0
 
@@ -48,6 +79,8 @@ class Summary:
             self.written.add(decision)
         if decision.action != "lossy" or decision.reason == EXACT:
             self.reasons[decision.action, decision.reason] += 1
+        else:
+            self.judged[decision.model or NOISE].add(decision)
         if decision.action == "lossy" and decision.ratio and decision.pixel_bytes:
             self._lossy_bytes += decision.pixel_bytes
             self._raw_pixel_bytes += decision.pixel_bytes * decision.ratio

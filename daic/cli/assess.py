@@ -100,7 +100,7 @@ def _outcome(record: "Record") -> str:
 def _conclude_one(record: "Record", json: bool) -> None:
     tell = terminal.say if json else terminal.show
     if record["max_error"] is not None:
-        tell(f"Largest error: {record['max_error']:g}")
+        tell(f"Largest error: {record['max_error']:g} {record['unit']}")
     tell(f"{'Accepted' if record['accepted'] else 'Not accepted'}: {record['reason']}")
     if not record["accepted"]:
         raise Exit(1)

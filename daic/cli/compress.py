@@ -103,7 +103,7 @@ def compress(
 
 def summarise(summary: "Summary", policy: "Policy", resumed: int, dry_run: bool) -> None:
     from daic.pipeline.decision import ACTIONS
-    from daic.pipeline.series import EXACT
+    from daic.search.noise.rule import kept_in_words
 
     written = summary.written
     rows: list[tuple[str, str, str]] = []
@@ -112,10 +112,12 @@ def summarise(summary: "Summary", policy: "Policy", resumed: int, dry_run: bool)
         f"{'would save' if dry_run else 'saved'} {size(written.saved)} ({written.saved_share:.0%})"
     )
     for action in ACTIONS:
-        if action == "lossy" and summary.lossy_ratio:
-            why = f"accepted at {summary.lossy_ratio:.1f}:1 against raw pixels"
-            accepted = summary.by_action[action].files - summary.reasons[action, EXACT]
-            rows.append((f"{accepted:,}", action, why))
+        for name, each in sorted(summary.judged.items()) if action == "lossy" else ():
+            why = f"accepted at {each.ratio:.1f}:1 against raw pixels, by "
+            if each.detectability:
+                kept = kept_in_words(each.detectability, each.dose_share)
+                why += f"their own noise: at worst {kept}"
+            rows.append((f"{each.files:,}", action, why if each.detectability else f"{why}{name}"))
         for (its_action, reason), count in summary.reasons.most_common():
             if its_action == action:
                 rows.append((f"{count:,}", action, reason))

@@ -31,7 +31,7 @@ def tune(
     """
     from daic.batch import executors
     from daic.evidence import tuning
-    from daic.evidence.sampling import sample
+    from daic.evidence.sampling import judged, sample
     from daic.runtime.files import check_destination, write_atomically
 
     chosen = options.load_policy(
@@ -39,7 +39,7 @@ def tune(
     )
     check_destination(output, inputs)
     with executors.local(jobs) as engine:
-        result = tuning.tune(sample(inputs, chosen, slices, seed), chosen, trials, engine)
+        result = tuning.tune(sample(inputs, chosen, slices, seed, judged), chosen, trials, engine)
     terminal.show(f"Best found: {', '.join(f'{key} = {value:g}' for key, value in result.found)}")
     parts = zip(
         ("fitted on", f"held-back {result.split_by}"), result.slices, result.savings, strict=True
@@ -49,10 +49,10 @@ def tune(
     )
     if result.lesions:
         before, after = (each.kept() for each in result.lesions)
-        changes = (f"{before[r]:.3f} → {after[r]:.3f} at {r} px" for r in before)
+        changes = (f"{before[r]:.3f} → {after[r]:.3f} at {r}" for r in before if r in after)
         terminal.show(f"d′ kept on the slices held back: {', '.join(changes)}")
     else:
-        terminal.show("Faint lesions were not tested: the slices hold too little uniform brain.")
+        terminal.show("Faint lesions were not tested: the slices hold too little uniform tissue.")
     if result.objection:
         terminal.show(f"The parameters stay as they were: {result.objection}.")
     tuned = chosen.replace(

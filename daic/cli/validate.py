@@ -24,6 +24,9 @@ def validate(
     rounds: Annotated[
         int, Option(min=1, metavar="N", help="Sets of lesions of each size in a slice.")
     ] = 3,
+    sharp: Annotated[
+        bool, Option("--sharp", help="Sharp discs of 2, 4 and 7 pixels, for blurred lesions.")
+    ] = False,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
     json: options.Json = False,
@@ -31,13 +34,14 @@ def validate(
 ) -> None:
     """Test whether faint lesions survive a policy.
 
-    It adds discs to the brain in copies of your own head CT slices, compresses them, and scores
-    them with two model observers.
+    It adds lesions to uniform tissue in copies of your own slices, compresses them, and scores them
+    with two model observers. For body CT, MR and radiographs, pass --policy archive.
     """
     from daic.batch import executors
     from daic.evidence.lesions.analysis import analyse
-    from daic.evidence.lesions.trials import has_brain, run_trials, under
-    from daic.evidence.sampling import sample
+    from daic.evidence.lesions.planning import slice_trials, volume_trials
+    from daic.evidence.lesions.trials import has_tissue, in_order
+    from daic.evidence.sampling import judged, sample
     from daic.runtime.files import check_destination
 
     chosen = options.load_policy(
@@ -49,54 +53,58 @@ def validate(
         plain=plain,
     )
     check_destination(report, inputs)
-    tasks = [
-        (each.frame, under(each.policy))
-        for each in sample(inputs, chosen, slices, seed, useful=has_brain)
-    ]
+    found = sample(inputs, chosen, slices, seed, judged, has_tissue)
+    tasks = slice_trials(found, rounds, seed, sharp=sharp)
+    tasks += [] if sharp else volume_trials(found, rounds, seed)
     with executors.local(jobs) as engine:
-        trials = list(
-            terminal.progress(run_trials(tasks, rounds, seed, engine), len(tasks), "Testing")
-        )
+        trials = list(terminal.progress(in_order(tasks, engine), len(tasks), "Testing"))
     result = analyse(trials, seed)
+    model_id = next((each.policy.model.id for each in found if not each.noise), None)
     if json:
-        terminal.show_json({"policy": chosen.id, "model": chosen.model.id, **asdict(result)})
+        terminal.show_json({"policy": chosen.id, "model": model_id, **asdict(result)})
     else:
         _show(result, chosen.id)
     if report:
         from daic.reports.validation import write_report
 
-        write_report(report, result, trials, chosen)
+        write_report(report, result, trials, chosen.id, model_id)
         terminal.say(f"Report: {report}")
 
 
 def _show(result: "Validation", policy: str) -> None:
-    from daic.evidence.lesions.analysis import OBSERVERS
+    from daic.evidence.lesions.analysis import NAMES, OBSERVERS
 
     terminal.show(
         f"Policy {policy}: {counted(result.slices, 'slice')}, {result.lossy_slices} lossy, "
         f"{result.ratio:.1f}:1. In brackets, 95% intervals from resampling {result.resampled}."
     )
-    names = [f"{each.radius} px, {each.contrast:g} HU, {each.polarity}" for each in result.lesions]
-    for observer, title in OBSERVERS.items():
-        rows = [[title, "d′ before", "d′ kept", "AUC before", "AUC after"]]
-        for name, lesion in zip(names, result.lesions, strict=True):
-            found = lesion.observers[observer]
-            estimates = (found.d_prime_kept, found.auc_original, found.auc_compressed)
-            rows.append(
-                [name, f"{found.d_prime_original.value:.2f}", *(f"{e:.3f}" for e in estimates)]
-            )
-        terminal.show()
-        terminal.table(rows, "<>")
-    rows = [["measurement", "sites", "contrast kept", "bias, HU", "scatter, HU"]]
-    for name, each in zip(names, result.lesions, strict=True):
+    if result.predicted:
+        terminal.show(f"The noise judge predicts at least {result.predicted:.3f} of d′ kept.")
+    titles = [f"d′ kept, {title}" for title in OBSERVERS.values()]
+    rows = [["", "lesion", "sites", "d′", *titles, "contrast kept"]]
+    for each in result.both:
+        before = each.observers["simple"].d_prime_original.value
+        kept = (f"{each.observers[name].d_prime_kept:.3f}" for name in OBSERVERS)
+        lesion = f"{each.size}, ±{each.contrast:.3g}"
+        shares = (*kept, f"{each.contrast_kept.value:.3f}")
+        rows.append([each.where, lesion, f"{each.sites:,}", f"{before:.2f}", *shares])
+    terminal.show()
+    terminal.table(rows, "<<>")
+    rows = [["8 mm regions", "number", "mean", "change", "largest", "deviation", "after"]]
+    for found in result.regions:
+        means = (
+            f"{found.mean:.1f}",
+            f"{found.mean_change:+.2f}",
+            f"{found.largest_mean_change:.2f}",
+        )
+        spreads = (f"{found.deviation_original:.2f}", f"{found.deviation_compressed:.2f}")
         rows.append(
-            [
-                name,
-                f"{each.sites}",
-                f"{each.contrast_kept:.3f}",
-                f"{each.bias:+.2f}",
-                f"{each.scatter:.2f}",
-            ]
+            [f"{NAMES[found.kind]}, {found.tissue}", f"{found.regions:,}", *means, *spreads]
         )
     terminal.show()
     terminal.table(rows, "<>")
+    if lung := result.lung_under_950:
+        terminal.show()
+        terminal.show(
+            f"Lung under −950 HU: {lung.original:.2%} before, {lung.compressed:.2%} after."
+        )

@@ -16,12 +16,14 @@ from daic.dicom.values import text
 from daic.errors import ImageError, UsageError
 from daic.model.network import Scope
 from daic.pipeline import scope
+from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
+from daic.search.noise.rule import KINDS, NoiseRule
 
-#: Raises ImageError for an image that is not wanted.
-Admit = Callable[[Image, Policy, Facts], None]
+#: Raises ImageError for an image that is not wanted. It returns None unless noise is the judge.
+Admit = Callable[[Image, Policy, Facts], ByNoise | None]
 
 _FRAMES_PER_FILE = 40
 
@@ -36,10 +38,26 @@ class Slice:
     inverted: bool
     #: The same number for the same patient. It tells nothing else.
     patient: int
+    path: Path
+    #: None where the model is the judge.
+    noise: NoiseRule | None
 
 
 def covered(image: Image, policy: Policy, facts: Facts) -> None:
     check_shareable(image, facts, policy.model.scope)
+
+
+def judged(image: Image, policy: Policy, facts: Facts) -> ByNoise | None:
+    """By either judge."""
+    try:
+        by_noise = judge_for(image.header, facts, policy)
+    except ImageError as error:
+        if facts.modality in KINDS and policy.beyond_model != "noise":
+            raise ImageError(f"{error.reason}; {TRY_NOISE}") from None
+        raise
+    if scope.has_burnt_in_text(image.header):
+        raise ImageError(scope.BURNT_IN)
+    return by_noise
 
 
 def check_shareable(image: Image, facts: Facts, wanted: Scope) -> None:
@@ -92,13 +110,17 @@ def _slices_of(
             scope.check_may_be_lossy(header)
             if syntaxes.is_lossy_syntax(source.syntax) or image.lossy_codestream():
                 raise ImageError(scope.ALREADY_LOSSY)
-            admit(image, policy, facts)
+            by_noise = admit(image, policy, facts)
             who = text(header, "PatientID") or text(header, "StudyInstanceUID")
             inverted = image.layout.photometric == "MONOCHROME1"
             axial = scope.is_axial(header)
         count = image.layout.frames
         chosen = set(rng.sample(range(count), min(count, _FRAMES_PER_FILE)))
-        frames = [frame for index, frame in enumerate(image.frames()) if index in chosen]
+        frames = [
+            frame for index, frame in enumerate(scope.spaced_frames(image)) if index in chosen
+        ]
     rng.shuffle(frames)
     for frame in frames:
-        yield Slice(frame, policy, facts, axial, inverted, patients.setdefault(who, len(patients)))
+        patient = patients.setdefault(who, len(patients))
+        noise = by_noise.rule(frame) if by_noise else None
+        yield Slice(frame, policy, facts, axial, inverted, patient, path, noise)

@@ -1,13 +1,13 @@
 """Finds the best fixed parameters for a sample of slices, and checks them on others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from daic.backends import Frame
 from daic.batch.executors import Engine
 from daic.errors import UsageError
 from daic.evidence.lesions.analysis import Validation, analyse
-from daic.evidence.lesions.trials import has_brain, run_trials, under
+from daic.evidence.lesions.planning import slice_trials
+from daic.evidence.lesions.trials import has_tissue, in_order, under
 from daic.evidence.sampling import Slice
 from daic.policy.schema import Encoding, Policy
 from daic.runtime.isolation import Workers
@@ -29,7 +29,7 @@ class Tuning:
     slices: tuple[int, int]
     #: The share of bytes saved against the policy as it was: where fitted, and where held back.
     savings: tuple[float, float]
-    #: On the slices held back, before and after. None if they hold too little brain.
+    #: On the slices held back, before and after. None if they hold too little uniform tissue.
     lesions: tuple[Validation, Validation] | None
 
     @property
@@ -38,7 +38,7 @@ class Tuning:
         if self.savings[1] <= 0:
             return "nothing that was tried is smaller on the slices held back"
         before, after = (each.kept() for each in self.lesions) if self.lesions else ({}, {})
-        if any(after[radius] < before[radius] - _TOLERATED_LOSS for radius in before):
+        if any(after.get(size, 1) < before[size] - _TOLERATED_LOSS for size in before):
             return "the smaller files keep less of a faint lesion"
         return None
 
@@ -70,18 +70,17 @@ def _split(slices: Sequence[Slice]) -> tuple[Sequence[Slice], Sequence[Slice], s
     return slices[::2], slices[1::2], "slices"
 
 
-def _tasks(slices: Sequence[Slice], encoding: Encoding) -> list[tuple[Frame, Policy]]:
+def _tasks(slices: Sequence[Slice], encoding: Encoding) -> list[Slice]:
     return [
-        (each.frame, each.policy.replace(encoding=encoding, effort="normal")) for each in slices
+        replace(each, policy=each.policy.replace(encoding=encoding, effort="normal"))
+        for each in slices
     ]
 
 
-def _size(task: tuple[Frame, Policy], workers: Workers) -> int:
-    return workers.call(under(task[1]), task[0], timeout=_TIMEOUT)[1]
+def _size(each: Slice, workers: Workers) -> int:
+    return workers.call(under(each.policy, each.noise), each.frame, timeout=_TIMEOUT).size
 
 
 def _validate(slices: Sequence[Slice], encoding: Encoding, engine: Engine) -> Validation:
-    brains = [
-        (frame, under(policy)) for frame, policy in _tasks(slices, encoding) if has_brain(frame)
-    ]
-    return analyse(list(run_trials(brains, _ROUNDS, 0, engine)))
+    useful = [each for each in _tasks(slices, encoding) if has_tissue(each.frame)]
+    return analyse(list(in_order(slice_trials(useful, _ROUNDS, 0), engine)))

@@ -63,6 +63,14 @@ class Decision:
     frames: tuple[Record, ...] = field(default=(), repr=False)
     #: The 5 mm square whose mean moved most: `mean`, `row` and `column`.
     local_change: Record | None = None
+    #: What the search was held to: the `model`, or the image's own `noise`.
+    judge: Literal["model", "noise"] | None = None
+    #: The share of d′ that a faint lesion keeps, where it keeps least.
+    detectability: float | None = None
+    #: X-ray images alone: the share of the dose whose loss would cost as much.
+    dose_share: float | None = None
+    #: The other fields of a `NoiseResult`.
+    noise: Record | None = None
 
     @property
     def explanation(self) -> str:
@@ -93,14 +101,21 @@ def assessment_record(assessment: "Assessment") -> Record:
         for name, window in assessment.windows.items()
     }
     change = assessment.local_change
-    return {
+    return _noise_record(assessment) | {
         "verdict": assessment.verdict,
         "posterior": plain(assessment.posterior),
-        "windows": windows,
+        "windows": windows or None if assessment.noise else windows,
         "max_error": plain(assessment.max_error),
         "local_change": change and vars(change) | {"mean": round(change.mean, 2)},
         "margin": plain(assessment.margin),
     }
+
+
+def _noise_record(assessment: "Assessment") -> Record:
+    if assessment.noise is None:
+        return {}
+    found = {key: value and round(value, 4) for key, value in vars(assessment.noise).items()}
+    return {key: found.pop(key) for key in ("detectability", "dose_share")} | {"noise": found}
 
 
 def search_record(result: "SearchResult") -> Record:

@@ -62,7 +62,8 @@ USES = {
         r"srs srt sbrt sabr imrt vmat wbrt xrt rtp dbs igs rt_(plan\w*|sim) rad_onc\w* ct_sim"
         r" (gamma|cyber)_knife brain_lab stealth\w* stryker leksell fiducials? image_guid\w+"
         r" treatment_plan tx_plan bpl",
-        r"plann?ing planif pianific planej planow planer simula[tcz] radio_th?erap radiation_(th|on)"
+        r"plann?ing planif pianific planej planow planer simula[tcz] radio_th?erap"
+        r" radiation_(th|on)"
         r" radio_(surg|chir|cir) brach[yi]t dosimetr centrage dosplan стереота навигац разметк",
         r"planung bestrahl bestraling strahlenther stereota[xkct] navigat(?!or|ed) navega[cç]"
         r" navigaz neuronav nawigac 治療計画 放疗 定位放",

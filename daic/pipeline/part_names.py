@@ -29,7 +29,8 @@ PARTS = {
         r"abdom bauch pan[ck]rea nebennier 腹 肝 복부",
     ),
     "pelvis": Vocabulary(
-        r"bassin bacino bacia bladder blase rectum таза? vessie vejiga vescica bexiga groins? si_joints?",
+        r"bassin bacino bacia bladder blase rectum таза? vessie vejiga vescica"
+        r" bexiga groins? si_joints?",
         r"pelv miednic prostat uter lantio ilia[ck] inguin a[cz]etabul",
         r"pelvis becken bekken backen baekken 骨盤 骨盆 盆腔",
     ),
@@ -37,7 +38,8 @@ PARTS = {
         r"[hbl]ws [hbl]wk [ctl]wk cwz [ctl]_spi?n? cs ls rygg? rug ruggen sacrum"
         r" (c|l|th)_\d+_(to_|bis_)?(c|t|th|l|s)_\d+"
         r" (c[1-7]|l[1-5])(?!\s(0|(\d+\s)?mm)\b) (to|thru|through|bis|hasta)\s(c|t|th|d|l)_\d+",
-        r"cerv(?!e) rachi col[ou]nn?[ae] columna coluna kregos lumb lomb dorsal sacr[ao] myelo pater"
+        r"cerv(?!e) rachi col[ou]nn?[ae] columna coluna kregos lumb lomb dorsal"
+        r" sacr[ao] myelo pater"
         r" позвон шейн omurga servikal atlas odont",
         r"spine spinal wirbel wervel vertebr rygg cervi[ck] zervi[ck] 脊 椎 척추 경추 요추",
     ),
@@ -49,7 +51,8 @@ PARTS = {
     ),
     OTHER: Vocabulary(
         # The whole body, or several parts of it.
-        r"wb c_a_p t_a_p ncap ctcap full_length corps cuerpo corpo trunk torso tronco? rumpf pan_(scan|ct)"
+        r"wb c_a_p t_a_p ncap ctcap full_length corps cuerpo corpo trunk torso"
+        r" tronco? rumpf pan_(scan|ct)"
         r" whole(?!_(brain|head)) total(?!_(brain|head)) staging тела"
         # The face and its parts, which are read in other windows than the brain.
         r" faces? faciale?s? facies cara viso nnh pns seni senos seios ears? ohr oido oreille"
@@ -63,7 +66,8 @@ PARTS = {
         r" bras brazos? bracos? bracci[oa] gamb[ae] pernas? heel ferse talon pols kna kne bark diz"
         r" стоп[аы] кист[ьи] caput\s(radii|tali|ulnae|costae)",
         r"polytr politr multitr ganzk helkrop lichaam aort aorc caroti karoti tsa\b supra_aort"
-        r" facial maxil mascell massiccio mandib dent[aei] sinus sinos paranas nasal orbit(?!o_meat)"
+        r" facial maxil mascell massiccio mandib dent[aei] sinus sinos paranas nasal"
+        r" orbit(?!o_meat)"
         r" petro[su] mastoid penasco rotsbe bihul bihal zatok пазух орбит височн челюст ansi[gk]t"
         r" femur femor femoral hum[ae]r omer[oa] radius radial radio\b ulna fibul tibia peron"
         r" talus meta[ct]ar shoulder elbow wrist ankle finger thumb forearm extrem clavic scapul"

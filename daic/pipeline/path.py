@@ -28,6 +28,7 @@ from daic.dicom.writing import Fragments
 from daic.errors import DaicError, ImageError
 from daic.pipeline import scope
 from daic.pipeline.decision import Action, Decision, Record
+from daic.pipeline.judges import ByNoise, judge_for
 from daic.pipeline.lossless import Recoded, is_coded_so, recode_lossless
 from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
 from daic.pipeline.series import EXACT, REFERENCED, SPLIT, Attempt, SeriesPlan
@@ -35,6 +36,7 @@ from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 
 ACCEPTED = "the model accepts it and every guard holds"
+ACCEPTED_BY_NOISE = "against its own noise, a faint lesion is calculated to stay detectable"
 DICOMDIR = "a DICOMDIR would be stale, so it is left out; rebuild it with a tool such as dcmmkdir"
 FAULT = "a codec or metric failed on it"
 _NOT_SMALLER = "compressing it again would not make it smaller"
@@ -85,8 +87,10 @@ def applicable(
     return *policy.resolve(facts), facts
 
 
-def check_in_scope(image: Image, policy: Policy, facts: Facts, *, shares_frame: bool) -> None:
-    """Raises the reason why an image may not become lossy, if there is one."""
+def check_in_scope(
+    image: Image, policy: Policy, facts: Facts, *, shares_frame: bool
+) -> ByNoise | None:
+    """Its judge, as `judge_for` gives it. Raises the reason why it may not become lossy."""
     if not policy.may_lose:
         raise ImageError("the policy asks for lossless")
     scope.check_may_be_lossy(image.header)
@@ -94,8 +98,9 @@ def check_in_scope(image: Image, policy: Policy, facts: Facts, *, shares_frame: 
         raise ImageError("it is daic's exact copy of an image in a lossy series")
     if not facts.sop_class or not text(image.header, "SOPInstanceUID"):
         raise ImageError("it has no SOP Class or SOP Instance UID to derive a result from")
-    scope.check_covered(image.header, facts, policy.model.scope, policy.allow)
+    by_noise = judge_for(image.header, facts, policy)
     scope.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
+    return by_noise
 
 
 class _Job:
@@ -137,7 +142,8 @@ class _Job:
             "transfer_syntax": result.file.syntax,
         }
         if why is None:
-            return Decision("lossy", ACCEPTED, **self._record)
+            reason = ACCEPTED_BY_NOISE if self._record["judge"] == "noise" else ACCEPTED
+            return Decision("lossy", reason, **self._record)
         decision = self._decision(action, why)
         return replace(decision, reason=EXACT, detail=why.reason) if action == "lossy" else decision
 
@@ -218,16 +224,17 @@ class _Job:
             raise ImageError(self._known.at_most[1])
         series = self._known.series
         with reading.parsing():
-            check_in_scope(image, self._policy, facts, shares_frame=series.shares_frame)
+            by_noise = check_in_scope(image, self._policy, facts, shares_frame=series.shares_frame)
         if self._known.referenced:
             raise ImageError(REFERENCED)
         if series.kind == "lossless":
             raise ImageError(series.reason, series.detail)
-        self._record["model"] = self._policy.model.id
+        model = self._policy.model.id
+        self._record |= {"judge": "noise"} if by_noise else {"judge": "model", "model": model}
         results, refusals = [], []
         for name in self._policy.codec:
             try:
-                results.append(recode_lossy(image, name, self._policy, self._fragments()))
+                results.append(recode_lossy(image, name, self._policy, self._fragments(), by_noise))
             except RefusedError as refusal:
                 refusals.append(refusal)
         if not results:

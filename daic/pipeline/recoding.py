@@ -1,6 +1,5 @@
 """Joins the search to DICOM: codes every frame of an image with one codec, and checks each."""
 
-from dataclasses import replace
 from itertools import chain
 
 from daic import registry
@@ -13,15 +12,18 @@ from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.pipeline import scope
 from daic.pipeline.decision import Record, search_record
+from daic.pipeline.judges import ByNoise
 from daic.pipeline.lossless import Recoded, exactly, ratio, recode_lossless
 from daic.pipeline.series import NO_GAIN
 from daic.policy.schema import Policy
 from daic.search.ladder import shift_for
+from daic.search.noise.rule import kept_in_words
 from daic.search.optimiser import search
 from daic.version import __version__
 
 _WHY_NOT_LOSSY = {
     "no_verdict": "too little of it is visible in any window for a verdict",
+    "no_noise": "part of it has no noise to hide an error in, as text or a drawing has none",
     "min_saving": NO_GAIN,
     "value_range": "its range of values does not fit the lossy codec",
     "max_ratio": "no lossy setting stays under the ratio cap",
@@ -47,7 +49,9 @@ def rename_exactly(image: Image, policy: Policy, fragments: Fragments) -> Recode
     return Recoded(file, exact.record | {"max_error": 0.0})
 
 
-def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) -> Recoded:
+def recode_lossy(
+    image: Image, name: str, policy: Policy, fragments: Fragments, by_noise: ByNoise | None
+) -> Recoded:
     """A frame that nothing passes for is stored exactly, where the transfer syntax allows that."""
     codec, layout = registry.lossy_codec(name), image.layout
     if layout.rows * layout.columns > limits.SAMPLES_SEARCHED:
@@ -60,12 +64,10 @@ def recode_lossy(image: Image, name: str, policy: Policy, fragments: Fragments) 
         raise RefusedError({"stopped_by": "value_range"})
 
     extents, records, stored = Extents(image.header), [], None
-    spacing = scope.spacing(image.header)
-    for frame in image.frames():
-        if policy.model.scope.hounsfield and not frame.hounsfield:
-            raise ImageError("its values are not in Hounsfield units")
-        scope.check_pixels(frame.rescale(), spacing, policy.model.scope)
-        result = search(replace(frame, spacing=spacing), name, policy, span)
+    for frame in scope.spaced_frames(image):
+        if not by_noise:
+            scope.check_pixels(frame, policy.model.scope)
+        result = search(frame, name, policy, span, by_noise.rule(frame) if by_noise else None)
         records.append(search_record(result))
         if result.best:
             stored = result.best.decoded
@@ -108,17 +110,22 @@ def _summary(records: list[Record]) -> Record:
     closest = min(lossy, key=lambda index: records[index]["margin"])
     if len(records) == 1:
         return records[0]
+    posteriors = filter(None, (records[index]["posterior"] for index in lossy))
     return records[closest] | {
         "frame": closest + 1,
         "max_error": max(records[index]["max_error"] for index in lossy),
-        "posterior": min(records[index]["posterior"] for index in lossy),
+        "posterior": min(posteriors, default=None),
         "frames": tuple({k: v for k, v in each.items() if k != "probes"} for each in records),
     }
 
 
 def _description(record: Record, policy: Policy) -> str:
+    if record.get("noise"):
+        kept = kept_in_words(record["detectability"], record["dose_share"])
+        verdict = f"Judged against its own noise alone: {kept}"
+    else:
+        verdict = f"Model {policy.model.id}: {record['verdict']} (P = {record['posterior']:.3f})"
     return (
         f"Lossy compression by daic {__version__}: {record['codec']} at {record['ratio']:.2f}:1. "
-        f"Model {policy.model.id}: {record['verdict']} (P = {record['posterior']:.3f}). "
-        f"Largest error {record['max_error']:g}."
+        f"{verdict}. Largest error {record['max_error']:g}."
     )

@@ -1,12 +1,13 @@
-"""What may become lossy: only what a model covers, and never what is on the never-lossy list."""
+"""What may become lossy: only what a judge covers, and never what is on the never-lossy list."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from dataclasses import replace
 from datetime import date
 
-import numpy as np
-from numpy.typing import NDArray
 from pydicom import Dataset, uid
 
+from daic.backends import Frame
+from daic.dicom.frames import Image
 from daic.dicom.layout import MONOCHROME
 from daic.dicom.reading import Source
 from daic.dicom.values import frame_macros, items, macros, number, numbers, text, texts
@@ -87,6 +88,11 @@ def spacing(header: Dataset) -> tuple[float, float] | None:
     return None
 
 
+def spaced_frames(image: Image) -> Iterator[Frame]:
+    apart = spacing(image.header)
+    return (replace(frame, spacing=apart) for frame in image.frames())
+
+
 def has_burnt_in_text(header: Dataset) -> bool:
     """As far as the header tells. Such pixels may name the patient, so they are never shown."""
     return text(header, "BurnedInAnnotation").upper() == "YES"
@@ -124,12 +130,13 @@ def check_ordinary(
             raise ImageError(kinds.reason(kind))
 
 
-def check_pixels(
-    values: NDArray[np.float32], spacing_mm: tuple[float, float] | None, scope: Scope
-) -> None:
-    """Under a model of the head alone, refuses Hounsfield units that show another part."""
+def check_pixels(frame: Frame, scope: Scope) -> None:
+    """Under a model of the head alone, it refuses Hounsfield units that show another part."""
+    if scope.hounsfield and not frame.hounsfield:
+        raise ImageError("its values are not in Hounsfield units")
     if set(scope.body_parts) != {"head"} or not scope.hounsfield:
         return
+    values, spacing_mm = frame.rescale(), frame.spacing
     if trunk.is_wide(values, spacing_mm):
         raise ImageError("its pixels show a body far wider than a head")
     if trunk.has_lungs(values, spacing_mm):
@@ -156,14 +163,9 @@ def check_covered(
         raise ImageError("it has no Image Type to say that it is an original")
     if scope.original and any(each[0] != "ORIGINAL" for each in types):
         raise ImageError("the model does not cover derived images")
-    if text(header, "PhotometricInterpretation").upper() not in MONOCHROME:
-        raise ImageError("the model does not cover colour images")
+    check_judgeable(header, "the model does not cover colour images")
     if scope.axial and not is_axial(header):
         raise ImageError("the model covers only axial images")
-    if items(header, "ModalityLUTSequence"):
-        raise ImageError("its values pass through a look-up table, which daic cannot judge")
-    if "ConcatenationUID" in header:
-        raise ImageError("it is one part of a concatenation, whose parts must stay alike")
     if scope.body_parts and known.body_part is None:
         raise ImageError(NO_BODY_PART)
     if scope.body_parts and known.body_part not in scope.body_parts:
@@ -174,6 +176,16 @@ def check_covered(
         raise ImageError("only a description names its body part, and the model needs a tag")
     if "angiography" not in allowed and kinds.is_angiography(header, known):
         raise ImageError("the model does not cover angiography")
+
+
+def check_judgeable(header: Dataset, if_colour: str) -> None:
+    """What both judges need."""
+    if text(header, "PhotometricInterpretation").upper() not in MONOCHROME:
+        raise ImageError(if_colour)
+    if items(header, "ModalityLUTSequence"):
+        raise ImageError("its values pass through a look-up table, which daic cannot judge")
+    if "ConcatenationUID" in header:
+        raise ImageError("it is one part of a concatenation, whose parts must stay alike")
 
 
 def is_axial(header: Dataset) -> bool:

@@ -10,10 +10,15 @@ from daic.runtime.settings import Added, Number, Settings, Word
 
 #: TOML has no null, and a rule needs a way to lift the policy's cap.
 NO_CAP = "none"
+#: Their defaults are the head CT model's. Where noise is the judge, they hold only if given.
+HEAD_LIMITS = ("max_error", "max_local_change")
 
 
 def _no_cap(value: Any) -> Any:
     return None if isinstance(value, str) and value.strip().lower() == NO_CAP else value
+
+
+Cap = Annotated[Annotated[Number, Field(ge=1)] | None, BeforeValidator(_no_cap)]
 
 
 def installed(group: str) -> AfterValidator:
@@ -41,6 +46,15 @@ class MetricGuard(Settings):
         return self
 
 
+class NoiseCaps(Settings):
+    """The highest ratio, against bits stored, for each kind of image that noise judges."""
+
+    ct: Cap = None
+    head_ct: Cap = None
+    mr: Cap = None
+    radiograph: Cap = None
+
+
 class Guards(Settings):
     """What a lossy candidate must meet."""
 
@@ -50,9 +64,16 @@ class Guards(Settings):
     #: The mean error over any 5 mm square of soft tissue, in Hounsfield units.
     max_local_change: Annotated[Number, Field(gt=0), Added] = 3.0
     #: Against bits stored, as guidelines count it. At 1 nothing is lost.
-    max_ratio: Annotated[Annotated[Number, Field(ge=1)] | None, BeforeValidator(_no_cap)] = None
+    max_ratio: Cap = None
     min_saving: Number = Field(0.1, ge=0, lt=1)
     metrics: tuple[MetricGuard, ...] = ()
+    #: The share of d′ that a faint lesion must keep, where noise is the judge.
+    min_detectability: Annotated[Number, Field(ge=0.9, lt=1), Added] = 0.97
+
+    @property
+    def stated_limits(self) -> dict[str, float]:
+        """Those of `HEAD_LIMITS` that were given, rather than left to their defaults."""
+        return {key: getattr(self, key) for key in HEAD_LIMITS if key in self.model_fields_set}
 
     def under(self, changes: "Guards") -> Self:
         """With the keys that `changes` names. A metric's guard replaces only one on the same

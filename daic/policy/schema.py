@@ -20,7 +20,7 @@ from daic import registry
 from daic.errors import PluginError, PolicyError, suggest
 from daic.model.network import Model, Window
 from daic.policy import terms
-from daic.policy.guards import NO_CAP, Guards, MetricGuard, installed
+from daic.policy.guards import HEAD_LIMITS, NO_CAP, Guards, MetricGuard, NoiseCaps, installed
 from daic.policy.matching import Facts, Match, canonical_body_part
 from daic.runtime.formats import DocumentFormat
 from daic.runtime.settings import (
@@ -53,6 +53,7 @@ Codecs = Annotated[
     tuple[CodecName, ...], Field(min_length=1), OneOrMany, BeforeValidator(_expand_auto)
 ]
 Action = Annotated[Literal["lossy", "lossless", "unchanged"], AnyCase]
+Beyond = Annotated[Literal["lossless", "noise"], AnyCase]
 Allowed = Annotated[tuple[Annotated[Word, AfterValidator(terms.check_kind)], ...], OneOrMany]
 ModelOrFile = Annotated[
     Model,
@@ -82,6 +83,7 @@ class Rule(Settings):
     windows: tuple[Window, ...] | None = None
     guards: Guards | None = None
     allow: Annotated[Allowed | None, Added] = None
+    beyond_model: Annotated[Beyond | None, Added] = None
 
 
 class _Tables(Settings):
@@ -114,6 +116,9 @@ class Policy(Settings):
     protect_sources: Annotated[bool, Added] = False
     #: The kinds of image that stay lossless unless they are named here.
     allow: Annotated[Allowed, Added] = ()
+    #: What judges the CT, MR and radiographs that the model does not cover.
+    beyond_model: Annotated[Beyond, Added] = "lossless"
+    noise_caps: Annotated[NoiseCaps, Added] = NoiseCaps()
     #: By default the model's own.
     windows: tuple[Window, ...] = ()
     guards: Guards = Field(default_factory=Guards)
@@ -238,6 +243,9 @@ class Policy(Settings):
         import tomli_w
 
         document = self.model_dump(mode="json", exclude_none=True, context="file")
+        if self.judges_by_noise:
+            for key in set(HEAD_LIMITS) - self.guards.stated_limits.keys():
+                del document["guards"][key]
         # A rule's guards override only the keys that it names, so it must name no others.
         document["rules"] = [
             rule.model_dump(mode="json", exclude_unset=True, exclude_none=True, context="file")
@@ -246,13 +254,22 @@ class Policy(Settings):
         for rule, table in zip(self.rules, document["rules"], strict=True):
             if rule.guards and "max_ratio" in rule.guards.model_fields_set:
                 table["guards"].setdefault("max_ratio", NO_CAP)
-        return tomli_w.dumps({key: value for key, value in document.items() if value != []})
+        return tomli_w.dumps(
+            {key: value for key, value in document.items() if value not in ([], {})}
+        )
 
     @cached_property
     def id(self) -> str:
         """The name, and a digest that changes whenever a setting or a model does."""
         content = "".join(each.model_dump_json(context=DIGEST) for each in (self, *self.variants))
+        if self.judges_by_noise:
+            content += str([each.guards.stated_limits for each in (self, *self.variants)])
         return f"{self.name}@{hashlib.sha256(content.encode()).hexdigest()[:12]}"
+
+    @property
+    def judges_by_noise(self) -> bool:
+        """Whether it, or any of its rules, turns that judge on."""
+        return any(each.beyond_model == "noise" for each in (self, *self.variants))
 
     @property
     def may_lose(self) -> bool:

@@ -16,9 +16,11 @@ from daic.batch.summary import Summary
 from daic.dicom.frames import Image
 from daic.dicom.reading import open_source
 from daic.errors import DaicError
+from daic.evidence.audit.comparing import own_window
 from daic.evidence.audit.subjects import open_subject
+from daic.pipeline.judges import judge_for
 from daic.pipeline.path import Circumstances, applicable, process
-from daic.pipeline.scope import has_burnt_in_text
+from daic.pipeline.scope import has_burnt_in_text, spaced_frames
 from daic.pipeline.series import SeriesPlan
 from daic.policy.schema import Policy
 from daic.reports import plots
@@ -29,12 +31,16 @@ from daic.search.ladder import Ladder
 from daic.search.views import apply_window
 
 _CURVE_POINTS = 16
+#: In pixels.
+_LARGE = 1 << 20
 
 
 @dataclass(frozen=True)
 class _Slice:
     entry: Entry
     window: str
+    unit: str
+    policy: Policy
     pictures: dict[str, str]
     #: The ratio and the assessment at settings from gentle to strong.
     curve: list[tuple[float, Assessment]]
@@ -58,7 +64,7 @@ def write_report(
         series_count=len(highlights.series),
         attention=highlights.attention,
         slices=slices,
-        curve=plots.plot(lambda figure: _draw_curves(figure, slices, policy)) if slices else None,
+        curve=plots.plot(lambda figure: _draw_curves(figure, slices)) if slices else None,
         policy=policy,
         dry_run=dry_run,
     )
@@ -68,7 +74,7 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
     decision = entry.decision
     with ExitStack() as stack:
         original = open_subject(entry.source, stack)
-        assert isinstance(original, Image) and decision.codec and decision.windows
+        assert isinstance(original, Image) and decision.codec
         written: IO[bytes] = io.BytesIO()
         if entry.output:
             written = stack.enter_context(entry.output.open("rb"))
@@ -77,34 +83,56 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
             process(stack.enter_context(entry.source.open("rb")), written, policy, known)
         result = Image(stack.enter_context(open_source(written)))
         index = (decision.frame or 1) - 1
-        before, after = (next(islice(each.frames(), index, None)) for each in (original, result))
-        policy = applicable(original.source, policy, Circumstances())[0]
+        before, after = (next(islice(spaced_frames(e), index, None)) for e in (original, result))
+        policy, _, facts = applicable(original.source, policy, Circumstances())
+        by_noise = judge_for(original.header, facts, policy)
+        window = own_window(original, before.rescale())
         named = has_burnt_in_text(original.header)
 
-    judged = {k: w["posterior"] for k, w in decision.windows.items() if w["posterior"]}
-    name = min(judged, key=lambda key: judged[key]["does_not_compromise"])
-    window = next(each for each in policy.active_windows if each.name == name)
+    if decision.windows:
+        judged = {k: w["posterior"] for k, w in decision.windows.items() if w["posterior"]}
+        name = min(judged, key=lambda key: judged[key]["does_not_compromise"])
+        window = next(each for each in policy.active_windows if each.name == name)
     views = (apply_window(each.rescale(), window) for each in (before, after))
-    ladder = Ladder(before, decision.codec, policy)
+    ladder = Ladder(
+        before, decision.codec, policy, noise=by_noise.rule(before) if by_noise else None
+    )
     settings = ladder.encoder.settings
-    rungs = np.unique(np.linspace(0, len(settings) - 1, _CURVE_POINTS).astype(int))
+    points = _CURVE_POINTS if before.pixels.size < _LARGE else _CURVE_POINTS // 3
+    rungs = np.unique(np.linspace(0, len(settings) - 1, points).astype(int))
     tried = sorted({*(settings[rung] for rung in rungs), decision.setting or settings[0]})
     candidates = map(ladder.encode, tried)
     curve = [(before.pixels.nbytes / len(each.data), each.assessment) for each in candidates]
     curve.sort(key=lambda point: point[0])
-    return _Slice(entry, name, {} if named else plots.triptych(*views), curve)
+    pictures, unit = (
+        {} if named else plots.triptych(*views),
+        "HU" if before.hounsfield else "values",
+    )
+    return _Slice(entry, window.name, unit, policy, pictures, curve)
 
 
-def _draw_curves(figure: Figure, slices: list[_Slice], policy: Policy) -> None:
-    belief, error = figure.subplots(1, 2, sharex=True)
+def _draw_curves(figure: Figure, slices: list[_Slice]) -> None:
+    judges = sorted({str(each.entry.decision.judge or "model") for each in slices})
+    *panels, error = figure.subplots(1, len(judges) + 1, sharex=True)
     for number, (each, colour) in enumerate(zip(slices, plots.COLOURS, strict=False), 1):
         ratios, decision = [ratio for ratio, _ in each.curve], each.entry.decision
-        for axes, key in ((belief, "posterior"), (error, "max_error")):
-            values = [getattr(assessment, key) for _, assessment in each.curve]
-            axes.plot(ratios, values, color=colour, label=f"slice {number}")
-            axes.plot(decision.ratio, getattr(decision, key), "o", color=colour)
-    belief.axhline(policy.guards.min_posterior, color="grey", linestyle=":")
-    error.axhline(policy.guards.max_error, color="grey", linestyle=":")
-    belief.set(xlabel="compression ratio", ylabel="P(does not compromise)", ylim=(-0.03, 1.03))
+        found, guards = [assessment for _, assessment in each.curve], each.policy.guards
+        axes = panels[judges.index(decision.judge or "model")]
+        label = f"slice {number} ({each.unit})"
+        if decision.detectability:
+            values = [one.noise.detectability if one.noise else None for one in found]
+            chosen, limit = decision.detectability, guards.min_detectability
+            axes.set(ylabel="share of d′ kept", ylim=(0.85, 1.005))
+        else:
+            values, chosen = [one.posterior for one in found], decision.posterior or 0
+            limit = guards.min_posterior
+            axes.set(ylabel="P(does not compromise)", ylim=(-0.03, 1.03))
+            error.axhline(guards.max_error, color="grey", linestyle=":")
+        axes.plot(ratios, values, color=colour)
+        axes.plot(decision.ratio, chosen, "o", color=colour)
+        axes.axhline(limit, color="grey", linestyle=":")
+        axes.set_xlabel("compression ratio")
+        error.plot(ratios, [one.max_error for one in found], color=colour, label=label)
+        error.plot(decision.ratio, decision.max_error, "o", color=colour)
     error.set(xlabel="compression ratio", ylabel="largest error", ylim=(0, None))
-    belief.legend()
+    error.legend()

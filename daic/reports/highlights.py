@@ -20,8 +20,8 @@ class Highlights:
     def __init__(self) -> None:
         self.series: dict[str, Series] = defaultdict(Series)
         self.attention: list[Entry] = []
-        #: The lossy results with the least margin.
-        self.closest: list[Entry] = []
+        #: The lossy results with the least margin: the models', and the noise judge's.
+        self._closest: dict[bool, list[Entry]] = {False: [], True: []}
 
     def add(self, entry: Entry) -> None:
         decision = entry.decision
@@ -34,5 +34,12 @@ class Highlights:
         series.folder = series.folder or str(entry.source.parent)
         series.actions[decision.action] += 1
         if decision.action == "lossy" and decision.margin is not None:
-            insort(self.closest, entry, key=lambda each: (each.decision.margin, each.source))
-            del self.closest[CLOSEST:]
+            closest = self._closest[decision.judge == "noise"]
+            insort(closest, entry, key=lambda each: (each.decision.margin, each.source))
+            del closest[CLOSEST:]
+
+    @property
+    def closest(self) -> list[Entry]:
+        """The two judges' margins do not compare, so each gets its share."""
+        share = CLOSEST // max(sum(map(bool, self._closest.values())), 1)
+        return [entry for each in self._closest.values() for entry in each[:share]]

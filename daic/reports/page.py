@@ -9,6 +9,7 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from daic.runtime import wording
 from daic.runtime.files import write_atomically
+from daic.search.constraints import in_words
 from daic.version import __version__
 
 
@@ -29,6 +30,7 @@ def environment(package: str = __package__) -> Environment:
         "probability": wording.probability,
         "counted": wording.counted,
         "printable": wording.printable,
+        "in_words": in_words,
         "thousands": "{:,}".format,
         "percent": lambda share: "–" if share is None else f"{share:.0%}",
         "words": lambda name: str(name).replace("_", " "),

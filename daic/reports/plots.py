@@ -28,7 +28,7 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "text.parse_math": False,  # A user's name for a window stays text.
 }
-_LONGEST_SIDE = 1024
+_LONGEST_SIDE = 1100
 
 
 def plot_png(draw: Callable[[Figure], object], width: float, height: float) -> bytes:

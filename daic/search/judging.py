@@ -12,6 +12,7 @@ from daic.model.network import VERDICTS, Verdict, Window
 from daic.policy.schema import Policy
 from daic.search.local_change import LocalChange, LocalMeans
 from daic.search.measuring import Measurer
+from daic.search.noise.rule import NoiseResult
 from daic.search.views import Values, apply_window, largest_error
 
 #: A window with fewer visible pixels gives no verdict.
@@ -55,6 +56,13 @@ class Assessment:
     checks: tuple[Check, ...]
     #: Only of Hounsfield units.
     local_change: LocalChange | None = None
+    #: Only where the image was judged against its own noise. It then has no windows.
+    noise: NoiseResult | None = None
+
+    @property
+    def judge(self) -> str | None:
+        """`model` or `noise`; None if neither gave a verdict."""
+        return "noise" if self.noise else "model" if self.verdict else None
 
     @property
     def accepted(self) -> bool:
@@ -74,6 +82,8 @@ class Assessment:
 
     @property
     def margin(self) -> float | None:
+        if self.noise:
+            return self.checks[0].margin
         return min(self.margins.values(), default=None)
 
     @property
@@ -180,6 +190,8 @@ class Judge:
             for window in policy.active_windows
         ]
         self.has_verdict = any(window.has_verdict for window in self._windows)
+        #: Why no lossy setting can pass, if that is known without trying.
+        self.hopeless = None if self.has_verdict else NO_VERDICT.constraint
 
     def __call__(
         self, candidate: Values, *, stop_early: bool = False, skip: Container[str] = ()

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from daic.errors import ImageError
 from daic.policy.schema import Encoding, Policy
 from daic.search.bracketing import strongest
 from daic.search.judging import LOCAL_CHANGE, Assessment, Check, Judge, log_ratio
+from daic.search.noise.rule import NoiseRule
+
+if TYPE_CHECKING:
+    from daic.search.noise.judge import NoiseJudge
 
 #: The largest error is one pixel's luck, so settings past the first to fail on it may still pass.
 #: They are tried until the error is this far (as a logarithm) beyond the limit.
@@ -20,6 +25,8 @@ _LUCK = 0.22
 _MOST_LUCKY_TRIES = 8
 #: Margins seldom fall faster than this with the log of the step.
 _STEEPEST = 2.5
+#: The real size is seldom under this share of the likely one, and a second encode is dear.
+_SURELY = 0.97
 _OUT_OF_RANGE = Check("value_range", False, -0.15)
 
 
@@ -81,22 +88,30 @@ class Ladder:
         policy: Policy,
         options: EncoderOptions | None = None,
         span: tuple[int, int] | None = None,
+        noise: NoiseRule | None = None,
     ) -> None:
+        """With `noise`, that rule judges in place of the policy's model."""
         self._name, self._codec = name, registry.lossy_codec(name)
         self._blame = partial(registry.blame, registry.CODECS, name)
         self._options = options or encoder_options(policy)
         self._frame = fit_to_codec(frame, self._codec, span)
         self._stored_bytes = frame.pixels.size * frame.bits_stored / 8
-        self._max_ratio = policy.guards.max_ratio
+        self._max_ratio = noise.max_ratio if noise else policy.guards.max_ratio
         self._headroom = headroom(frame)
-        self._judge = Judge(
-            frame.rescale(),
-            policy,
-            self._codec.network,
-            hounsfield=frame.hounsfield,
-            spacing=frame.spacing,
-            room=self._headroom,
-        )
+        self._judge: Judge | NoiseJudge
+        if noise:
+            self._judge = noise_judge(frame, noise, self._headroom)
+            self._options = self._judge.steer(self._options)
+        else:
+            self._judge = Judge(
+                frame.rescale(),
+                policy,
+                self._codec.network,
+                hounsfield=frame.hounsfield,
+                spacing=frame.spacing,
+                room=self._headroom,
+            )
+        self._surely = _SURELY
         self._probes: list[Probe] = []
         self._best: Candidate | None = None
         #: By window: the log of the step at which it was last previewed, and its margin there.
@@ -115,15 +130,13 @@ class Ladder:
             pixels = decode_like(self._codec, data, self._frame)
         assessment = self._judge(self._frame.rescale(pixels), stop_early=stop_early)
         assessment = self._in_range(assessment, setting, pixels)
-        if self._max_ratio is not None:
-            cap = ratio_check(self._stored_bytes / len(data), self._max_ratio)
-            assessment = replace(assessment, checks=(*assessment.checks, cap))
+        assessment = self._under_cap(assessment, len(data))
         decoded = replace(self._frame, pixels=pixels)
         return Candidate(self._name, setting, self._options, data, decoded, assessment)
 
     def search(self) -> SearchResult:
-        if not self._judge.has_verdict:
-            return SearchResult(None, (), "no_verdict")
+        if self._judge.hopeless:
+            return SearchResult(None, (), self._judge.hopeless)
         if self._options.max_error - self._headroom < abs(self._frame.slope):
             return SearchResult(None, (), "max_error")  # No pixel could move by even one value.
         settings = self.encoder.settings
@@ -136,10 +149,28 @@ class Ladder:
             smooth=self.encoder.holds_error,  # Otherwise one pixel's luck may decide.
         )
         rung = self._luckiest(rung)
+        if self._options.noise and self._max_ratio and rung >= 0:
+            rung = self._recalibrated(steps, rung)
         if self._best is None and rung >= 0:
             # Only previews have passed so far. Real bytes decide, from here down if need be.
-            rung = strongest(steps[: rung + 1], rung, lambda index: self._try(settings[index]))
+            rung = strongest(
+                steps[: rung + 1],
+                rung,
+                lambda index: self._try(settings[index]),
+                smooth=self._options.noise is not None,
+            )
         return SearchResult(self._best, tuple(self._probes), self._stopped_by(rung + 1))
+
+    def _recalibrated(self, steps: list[float], rung: int) -> int:
+        """Where real bytes break the cap, previews go on with what those showed of the size."""
+        settings = self.encoder.settings
+        probe, likely = self._probe(settings[rung]), self.encoder.likely_size(settings[rung])
+        if probe.passed or probe.constraint != "max_ratio" or not (likely and probe.size):
+            return rung
+        self._surely = 0.995 * probe.size / likely
+        return strongest(
+            steps[:rung], rung - 1, lambda index: self._try(settings[index], preview=True)
+        )
 
     def _in_range(self, assessment: Assessment, setting: float, pixels: Pixels) -> Assessment:
         """Not every decoder clips, so no value may need it. A pass has no margin to steer by."""
@@ -149,6 +180,21 @@ class Ladder:
         if overshoots or int(pixels.min()) < low or int(pixels.max()) > high:
             return replace(assessment, checks=(*assessment.checks, _OUT_OF_RANGE))
         return assessment
+
+    def _under_cap(self, assessment: Assessment, size: float) -> Assessment:
+        if self._max_ratio is None:
+            return assessment
+        cap = ratio_check(self._stored_bytes / size, self._max_ratio)
+        return replace(assessment, checks=(*assessment.checks, cap))
+
+    def _preview(self, setting: float) -> tuple[Pixels | None, float]:
+        """The pixels and about the size. A cap needs the size, so without one there is none."""
+        with self._blame():
+            if self._max_ratio is None:
+                return self.encoder.preview(setting), 0
+            # The model's results are held closer to their cap than an estimate can come.
+            size = self.encoder.likely_size(setting) if self._options.noise else None
+            return (self.encoder.preview(setting), size * self._surely) if size else (None, 0)
 
     def _luckiest(self, rung: int) -> int:
         """The strongest rung that passes, among those just past a failure on the largest error."""
@@ -179,12 +225,10 @@ class Ladder:
             if probe.setting == setting and probe.size is not None:
                 return probe
         size = None
-        # A preview has no size to hold to a ratio cap.
-        with self._blame():
-            pixels = self.encoder.preview(setting) if preview and self._max_ratio is None else None
+        pixels, likely_size = self._preview(setting) if preview else (None, 0)
         if pixels is not None:
             assessment = self._glance(pixels, math.log(self.encoder.step(setting)))
-            assessment = self._in_range(assessment, setting, pixels)
+            assessment = self._under_cap(self._in_range(assessment, setting, pixels), likely_size)
         else:
             candidate = self.encode(setting, stop_early=True)
             assessment, size = candidate.assessment, len(candidate.data)
@@ -216,6 +260,19 @@ class Ladder:
         assessment = self._judge(self._frame.rescale(pixels), stop_early=True, skip=skip)
         self._room |= {name: (position, margin) for name, margin in assessment.margins.items()}
         return assessment
+
+
+def noise_judge(frame: Frame, rule: NoiseRule, room: float = 0.0) -> "NoiseJudge":
+    from daic.search.noise.judge import NoiseJudge  # It needs SciPy, which takes a while to load.
+
+    return NoiseJudge(
+        frame.rescale(),
+        rule,
+        unit=abs(frame.slope),
+        hounsfield=frame.hounsfield,
+        spacing=frame.spacing,
+        room=room,
+    )
 
 
 def encoder_options(policy: Policy, encoding: Encoding | None = None) -> EncoderOptions:

@@ -1,24 +1,34 @@
 """The search for the smallest candidate that passes every acceptance rule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from daic import registry
-from daic.backends import Frame
+from daic.backends import EncoderOptions, Frame
 from daic.policy.schema import Encoding, Policy
 from daic.search.ladder import Ladder, RangeError, SearchResult, encoder_options
+from daic.search.noise.rule import NoiseRule
 
 _MAX_EFFORT_TRIALS = 18
+#: Larger than any codestream.
+_NO_RESULT = 1 << 32
 
 
 def search(
-    frame: Frame, name: str, policy: Policy, span: tuple[int, int] | None = None
+    frame: Frame,
+    name: str,
+    policy: Policy,
+    span: tuple[int, int] | None = None,
+    noise: NoiseRule | None = None,
 ) -> SearchResult:
     """The best that one codec can do. `span` is the range of values over all frames."""
+    ladder = partial(Ladder, frame, name, policy, span=span, noise=noise)
     try:
-        result = Ladder(frame, name, policy, span=span).search()
+        result = ladder().search()
         if policy.effort == "max" and result.best:
-            result = _thorough(result, frame, name, policy, span)
+            parameters = tunable(name, policy) - ({"tissue_strength"} if noise else set())
+            result = _thorough(result, ladder, policy, parameters)
     except RangeError:
         return SearchResult(None, (), "value_range")
     if result.best and not _beats_lossless(len(result.best.data), frame, policy):
@@ -26,13 +36,13 @@ def search(
     return result
 
 
-def search_all(frame: Frame, policy: Policy) -> SearchResult:
+def search_all(frame: Frame, policy: Policy, noise: NoiseRule | None = None) -> SearchResult:
     """The best of the policy's codecs, with the probes of all."""
     if policy.action != "lossy":
         return SearchResult(None, (), "action")
     if not policy.may_lose:
         return SearchResult(None, (), "max_ratio")
-    return _smallest([search(frame, name, policy) for name in policy.codec])
+    return _smallest([search(frame, name, policy, noise=noise) for name in policy.codec])
 
 
 def _smallest(results: Sequence[SearchResult]) -> SearchResult:
@@ -41,7 +51,10 @@ def _smallest(results: Sequence[SearchResult]) -> SearchResult:
 
 
 def _thorough(
-    normal: SearchResult, frame: Frame, name: str, policy: Policy, span: tuple[int, int] | None
+    normal: SearchResult,
+    ladder: Callable[[EncoderOptions], Ladder],
+    policy: Policy,
+    parameters: frozenset[str],
 ) -> SearchResult:
     from daic.search.parameters import explore
 
@@ -49,11 +62,10 @@ def _thorough(
 
     def size(encoding: Encoding) -> float:
         if encoding not in results:
-            options = encoder_options(policy, encoding)
-            results[encoding] = Ladder(frame, name, policy, options, span).search()
-        return len(results[encoding].data or frame.pixels.tobytes())
+            results[encoding] = ladder(encoder_options(policy, encoding)).search()
+        return len(results[encoding].data or b"") or _NO_RESULT
 
-    explore(policy.encoding, tunable(name, policy), _MAX_EFFORT_TRIALS, size)
+    explore(policy.encoding, parameters, _MAX_EFFORT_TRIALS, size)
     return _smallest(list(results.values()))
 
 

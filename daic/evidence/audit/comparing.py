@@ -9,7 +9,7 @@ import numpy as np
 from pydicom import uid
 
 from daic import registry
-from daic.backends import Grey, View
+from daic.backends import Frame, Grey, View
 from daic.dicom import reading, syntaxes
 from daic.dicom.frames import Image
 from daic.dicom.values import frame_macros, numbers, text
@@ -17,6 +17,7 @@ from daic.errors import ImageError, UsageError, suggest
 from daic.evidence.audit.subjects import Opened, Picture, Subject, open_subject, shape_of, values_of
 from daic.model.network import Window
 from daic.pipeline import scope
+from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
 from daic.policy.schema import Policy
 from daic.search.judging import (
@@ -28,8 +29,9 @@ from daic.search.judging import (
     WindowJudge,
     WindowResult,
 )
-from daic.search.ladder import ratio_check
+from daic.search.ladder import noise_judge, ratio_check
 from daic.search.measuring import Measurer
+from daic.search.noise.rule import KINDS, Kind
 from daic.search.views import Values, apply_window, largest_error
 
 _OUT_OF_SCOPE = Check("out_of_scope", False, -math.inf)
@@ -50,6 +52,8 @@ class Comparison:
     frame: int = 1
     #: False if the pixels may show a patient's name.
     showable: bool = True
+    #: Of its errors.
+    unit: str = ""
 
 
 def compare(
@@ -59,8 +63,12 @@ def compare(
     *,
     codec: str | None = None,
     window: str | None = None,
+    kind: Kind | None = None,
 ) -> Comparison:
-    """`codec` made `other`, if that cannot be told from it. Pictures were made through `window`."""
+    """`codec` made `other`, if that cannot be told from it. Pictures were made through `window`.
+
+    With `kind`, arrays are judged against their own noise.
+    """
     with ExitStack() as stack:
         first, second = open_subject(original, stack), open_subject(other, stack)
         if isinstance(first, Picture) != isinstance(second, Picture):
@@ -77,7 +85,7 @@ def compare(
         if isinstance(first, Picture) and isinstance(second, Picture):
             return _pictures(first.pixels, second.pixels, policy, network, window)
         assert not isinstance(first, Picture) and not isinstance(second, Picture)
-        return _images(first, second, policy, network)
+        return _images(first, second, policy, network, kind)
 
 
 def _codec_of(other: Opened) -> str | None:
@@ -106,36 +114,49 @@ def _pictures(
 
 
 def _images(
-    first: Image | Values, second: Image | Values, policy: Policy, network: str
+    first: Image | Values, second: Image | Values, policy: Policy, network: str, kind: Kind | None
 ) -> Comparison:
-    outside, showable, spacing = None, True, None
+    outside, showable, by_noise = None, True, kind and ByNoise(policy, kind, head=None)
     if isinstance(first, Image):
         showable = not scope.has_burnt_in_text(first.header)
         with reading.parsing():
-            spacing = scope.spacing(first.header)
             policy, _, facts = applicable(first.source, policy, Circumstances())
             try:
-                scope.check_covered(first.header, facts, policy.model.scope, policy.allow)
+                by_noise = judge_for(first.header, facts, policy)
             except ImageError as error:
                 outside, showable = str(error), showable and facts.modality in ("ct", "mr", "pt")
-
-    errors = []
+                if facts.modality in KINDS and policy.beyond_model != "noise":
+                    outside += f"; {TRY_NOISE}"
+        originals = scope.spaced_frames(first)
+    else:
+        hounsfield = kind == "ct" if kind else policy.model.scope.hounsfield
+        originals = (Frame(each, 16, hounsfield=hounsfield) for each in values_of(first))  # type: ignore[arg-type]
+    errors, caps = [], [policy.guards.max_ratio]
 
     def frames() -> Iterator[Comparison]:
-        for number, pair in enumerate(zip(values_of(first), values_of(second), strict=True), 1):
-            errors.append(largest_error(*pair))
-            windows = (_own_window(first, pair[0]),) if outside else policy.active_windows
-            views = {w.name: (apply_window(pair[0], w), apply_window(pair[1], w)) for w in windows}
-            if outside:
+        for number, (frame, other) in enumerate(zip(originals, values_of(second), strict=True), 1):
+            values = frame.rescale()
+            errors.append(largest_error(values, other))
+            own = outside or by_noise
+            windows = (own_window(first, values),) if own else policy.active_windows
+            views = {w.name: (apply_window(values, w), apply_window(other, w)) for w in windows}
+            if own:
                 assessment = _unjudged(views, errors[-1], policy)
             else:
                 hounsfield = policy.model.scope.hounsfield
-                judge = Judge(pair[0], policy, network, hounsfield=hounsfield, spacing=spacing)
-                assessment = judge(pair[1])
-            yield Comparison(assessment, views, False, policy, network, outside, number, showable)
+                judge = Judge(values, policy, network, hounsfield=hounsfield, spacing=frame.spacing)
+                assessment = judge(other)
+            if by_noise:
+                caps.append((rule := by_noise.rule(frame)).max_ratio)
+                assessment = replace(noise_judge(frame, rule)(other), windows=assessment.windows)
+            unit = "HU" if frame.hounsfield else "values"
+            yield Comparison(
+                assessment, views, False, policy, network, outside, number, showable, unit
+            )
 
     worst = min(frames(), key=lambda each: _standing(each.assessment))
-    checks = (*worst.assessment.checks, *_ratio_checks(second, policy))
+    cap = min(filter(None, caps), default=None)
+    checks = (*worst.assessment.checks, *_ratio_checks(second, cap))
     assessment = replace(worst.assessment, max_error=max(errors), checks=checks)
     return replace(worst, assessment=assessment, identical=not max(errors))
 
@@ -146,14 +167,13 @@ def _standing(assessment: Assessment) -> tuple[bool, bool, float]:
     return not assessment.max_error, assessment.accepted, margin
 
 
-def _ratio_checks(other: Image | Values, policy: Policy) -> Iterator[Check]:
-    cap = policy.guards.max_ratio
+def _ratio_checks(other: Image | Values, cap: float | None) -> Iterator[Check]:
     if cap and isinstance(other, Image) and syntaxes.is_lossy_syntax(other.source.syntax):
         stored = math.prod(shape_of(other)) * other.layout.bits_stored / 8
         yield ratio_check(stored / other.data.length, cap)
 
 
-def _own_window(image: Image | Values, values: Values) -> Window:
+def own_window(image: Image | Values, values: Values) -> Window:
     """For an image that the policy's windows were not meant for: its own, or its full range."""
     if isinstance(image, Image):
         holder = frame_macros(image.header, "FrameVOILUTSequence", 1)[0]

@@ -23,8 +23,10 @@ def findings(comparison: Comparison, metrics: Sequence[str]) -> Record:
         "reason": reason(comparison),
         "failed": list(assessment.failed),
         "identical": comparison.identical,
-        "model": comparison.policy.model.id,
-        "network": comparison.network,
+        "judge": assessment.judge,
+        "model": None if assessment.noise else comparison.policy.model.id,
+        "network": None if assessment.noise else comparison.network,
+        "unit": comparison.unit,
         "frame": comparison.frame,
         **assessment_record(assessment),
     }
@@ -50,7 +52,7 @@ def findings(comparison: Comparison, metrics: Sequence[str]) -> Record:
 
 
 def reason(comparison: Comparison) -> str:
-    failed = comparison.assessment.failed
+    failed, noise = comparison.assessment.failed, comparison.assessment.noise
     if comparison.outside:
         text = f"there is no verdict, as it is outside the model's scope: {comparison.outside}"
     elif failed == ("no_verdict",):
@@ -59,8 +61,10 @@ def reason(comparison: Comparison) -> str:
         text = f"it fails {', '.join(failed)}"
         if LOCAL_CHANGE in failed:
             text += f": {comparison.assessment.local_change}"
+        if noise and "detectability" in failed:
+            text += f": around row {noise.row}, column {noise.column}, {noise}"
     else:
-        text = ACCEPTED
+        text = f"against its own noise, {noise}" if noise else ACCEPTED
     return text + "; the pixel values are identical" * comparison.identical
 
 

@@ -1,6 +1,6 @@
 """How much of each lesion's detectability survived, with bootstrap intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,21 +8,15 @@ from numpy.typing import NDArray
 
 from daic.errors import UsageError
 from daic.evidence.estimates import Estimate
-from daic.evidence.lesions.insertion import LESIONS, Lesion
-from daic.evidence.lesions.observers import (
-    area_under_roc,
-    channelised_hotelling,
-    d_prime,
-    disc_minus_ring,
-)
-from daic.evidence.lesions.trials import Trial
-from daic.search.views import Values
-
-Indices = NDArray[np.int64]
+from daic.evidence.lesions import measurements
+from daic.evidence.lesions.measurements import LungResult, RegionResult
+from daic.evidence.lesions.observers import Scores, area_under_roc, channelised_hotelling, d_prime
+from daic.evidence.lesions.trials import Group, Trial
 
 OBSERVERS = {"simple": "disc minus ring", "hotelling": "channelised Hotelling"}
-#: Fewer cannot train the Hotelling observer.
-_LEAST_SITES = 30
+NAMES = {"ct": "CT", "mr": "MR", "radiograph": "radiograph"}
+#: With fewer, chance moves the share kept by more than compression does.
+_LEAST_SITES = 100
 #: From this many slices on, whole slices are resampled, since a slice's sites share a setting.
 _ENOUGH_SLICES = 8
 _RESAMPLES = 400
@@ -39,17 +33,28 @@ class Detectability:
 
 @dataclass(frozen=True)
 class LesionResult:
+    kind: str
+    tissue: str
+    #: `slice`, `slab` or `reformat`.
+    view: str
+    size: str
+    #: The averages over the sites: in whole pixels, in millimetres, and in modality values.
     radius: int
+    diameter: float
     contrast: float
     #: `bright`, `dark`, or `both` together.
     polarity: str
     sites: int
     observers: dict[str, Detectability]
     contrast_kept: Estimate
-    #: Of the mean over the lesion, compressed less original, in HU.
+    #: Of the mean over the lesion, compressed less original, in modality values.
     bias: Estimate
     #: The deviation of that difference from site to site.
     scatter: float
+
+    @property
+    def where(self) -> str:
+        return f"{NAMES[self.kind]}, {self.tissue if self.view == 'slice' else self.view}"
 
 
 @dataclass(frozen=True)
@@ -60,96 +65,104 @@ class Validation:
     dense_tissue_rms: float | None
     resampled: str
     lesions: tuple[LesionResult, ...]
+    blood_rms: float | None
+    #: The least share of d′ that the noise judge said a slice keeps, if it judged any.
+    predicted: float | None
+    regions: tuple[RegionResult, ...]
+    lung_under_950: LungResult | None
 
-    def kept(self, observer: str = "simple") -> dict[int, float]:
-        """d′ kept, by radius."""
-        both = (each for each in self.lesions if each.polarity == "both")
-        return {each.radius: each.observers[observer].d_prime_kept.value for each in both}
+    @property
+    def both(self) -> list[LesionResult]:
+        """Bright and dark together."""
+        return [each for each in self.lesions if each.polarity == "both"]
+
+    def kept(self, observer: str = "simple") -> dict[str, float]:
+        """d′ kept in the slices, by size: the mean over tissues, by their numbers of sites."""
+        found = [each for each in self.both if each.view == "slice"]
+        return {
+            size: float(
+                np.average(
+                    [each.observers[observer].d_prime_kept.value for each in found],
+                    weights=[each.sites * (each.size == size) for each in found],
+                )
+            )
+            for size in dict.fromkeys(each.size for each in found)
+        }
 
 
 def analyse(trials: Sequence[Trial], seed: int = 0) -> Validation:
-    by_slice = len(trials) >= _ENOUGH_SLICES
-    results = []
-    for lesion in LESIONS:
-        found = [trial.patches[lesion] for trial in trials if lesion in trial.patches]
-        if not found:
-            continue
-        values = np.concatenate([each.values for each in found], axis=2)
-        signs = np.concatenate([each.signs for each in found])
-        slices = np.repeat(range(len(found)), [len(each.signs) for each in found])
-        groups = slices if by_slice else np.arange(len(signs))
-        for polarity, chosen in (("both", signs != 0), ("bright", signs > 0), ("dark", signs < 0)):
-            if chosen.sum() >= _LEAST_SITES:
-                bootstrap = _Bootstrap(groups[chosen], seed)
-                results.append(
-                    _result(lesion, polarity, values[:, :, chosen], signs[chosen], bootstrap)
-                )
+    slices = [each for each in trials if each.raw_bytes]
+    groups = {group for trial in trials for group in trial.responses}
+    order = sorted(
+        groups, key=lambda g: (g.kind, g.view != "slice", g.view, g.tissue, g.size.value)
+    )
+    results = [result for group in order for result in _results(group, trials, seed)]
     if not results:
-        raise UsageError(
-            "the slices hold too little uniform brain tissue; give more, or raise --rounds"
-        )
-    dense = np.concatenate([trial.dense_errors for trial in trials])
+        raise UsageError("the slices hold too little uniform tissue; give more, or raise --rounds")
+    measured = [each.measurements for each in slices]
     return Validation(
-        slices=len(trials),
-        lossy_slices=sum(trial.lossy for trial in trials),
-        ratio=sum(t.raw_bytes for t in trials) / sum(t.stored_bytes for t in trials),
-        dense_tissue_rms=float(np.sqrt(dense.mean())) if dense.size else None,
-        resampled="slices" if by_slice else "sites",
+        slices=len(slices),
+        lossy_slices=sum(trial.lossy for trial in slices),
+        ratio=sum(t.raw_bytes for t in slices) / sum(t.stored_bytes for t in slices),
+        dense_tissue_rms=measurements.rms_error(measured, measurements.DENSE_TISSUE_HU),
+        resampled="slices" if len(slices) >= _ENOUGH_SLICES else "sites",
         lesions=tuple(results),
+        blood_rms=measurements.rms_error(measured, measurements.BLOOD_HU),
+        predicted=min(filter(None, (trial.predicted for trial in slices)), default=None),
+        regions=measurements.region_results(measured),
+        lung_under_950=measurements.lung_result(measured),
     )
 
 
-class _Bootstrap:
-    def __init__(self, groups: Indices, seed: int) -> None:
-        members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-        draws = np.random.default_rng(seed).integers(len(members), size=(_RESAMPLES, len(members)))
-        self._everything = np.arange(len(groups))
-        self._resamples = [np.concatenate([members[each] for each in draw]) for draw in draws]
-
-    def __call__(self, statistic: Callable[[Indices], float]) -> Estimate:
-        low, high = np.percentile([statistic(each) for each in self._resamples], [2.5, 97.5])
-        return Estimate(float(statistic(self._everything)), float(low), float(high))
-
-
-def _result(
-    lesion: Lesion, polarity: str, values: Values, signs: Indices, estimate: _Bootstrap
-) -> LesionResult:
-    # The observers ignore a patch's mean, so a dark lesion is scored as a bright one inverted.
-    bright = values * signs[:, None, None]
-    simple = disc_minus_ring(bright, lesion)
-    hotelling = np.array(
-        [channelised_hotelling(there, absent, lesion)[::-1] for absent, there in bright]
-    )
-    signal = simple[:, 1] - simple[:, 0]
-    shift = (values[1, 1] - values[0, 1])[:, lesion.disc].mean(axis=1)
-    return LesionResult(
-        radius=lesion.radius,
-        contrast=lesion.contrast,
-        polarity=polarity,
-        sites=len(signs),
-        observers={
-            "simple": _detectability(simple, estimate),
-            "hotelling": _detectability(hotelling, estimate),
-        },
-        contrast_kept=estimate(lambda i: signal[1, i].mean() / signal[0, i].mean()),
-        bias=estimate(lambda i: shift[i].mean()),
-        scatter=float(shift.std()),
-    )
+def _results(group: Group, trials: Sequence[Trial], seed: int) -> Iterator[LesionResult]:
+    numbered = [(n, each) for n, t in enumerate(trials) for each in t.responses.get(group, ())]
+    found = [each for _, each in numbered]
+    scores = np.concatenate([each.scores for each in found], axis=2)
+    contrasts = np.concatenate([each.contrasts for each in found])
+    shifts = np.concatenate([each.shifts for each in found])
+    slices = np.concatenate([np.full(len(each.shifts), n) for n, each in numbered])
+    units = slices if len(np.unique(slices)) >= _ENOUGH_SLICES else np.arange(len(slices))
+    polarities = {"both": contrasts != 0, "bright": contrasts > 0, "dark": contrasts < 0}
+    for polarity, chosen in polarities.items():
+        if chosen.sum() < _LEAST_SITES:
+            continue
+        weights, simple = _resamples(units[chosen], seed), scores[:, :, chosen, 0]
+        hotelling = np.array([channelised_hotelling(*each) for each in scores[:, :, chosen, 1:]])
+        before, after = (weights @ (present - absent) for absent, present in simple)
+        yield LesionResult(
+            kind=group.kind,
+            tissue=group.tissue,
+            view=group.view,
+            size=str(group.size),
+            radius=round(float(np.mean([each.radius for each in found]))),
+            diameter=float(np.mean([each.diameter for each in found])),
+            contrast=float(np.abs(contrasts[chosen]).mean()),
+            polarity=polarity,
+            sites=int(chosen.sum()),
+            observers={
+                "simple": _detectability(simple, weights),
+                "hotelling": _detectability(hotelling, weights),
+            },
+            contrast_kept=_estimate(after / before),
+            bias=_estimate(weights @ shifts[chosen]),
+            scatter=float(shifts[chosen].std()),
+        )
 
 
-def _detectability(scores: NDArray[np.float64], estimate: _Bootstrap) -> Detectability:
-    """`scores` are indexed as patches are."""
+def _resamples(units: NDArray[np.int64], seed: int) -> Scores:
+    """Each site's weight: first as found, and then in each resample of the units."""
+    unit = np.unique(units, return_inverse=True)[1]
+    count = unit.max() + 1
+    draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    weights = np.vstack([np.ones(len(unit)), draws[:, unit]])
+    return np.array(weights / weights.sum(axis=1, keepdims=True))
 
-    def index(image: int) -> Callable[[Indices], float]:
-        return lambda i: d_prime(scores[image, 1, i], scores[image, 0, i])
 
-    def area(image: int) -> Callable[[Indices], float]:
-        return lambda i: area_under_roc(scores[image, 1, i], scores[image, 0, i])
+def _estimate(values: Scores) -> Estimate:
+    return Estimate(float(values[0]), *map(float, np.percentile(values[1:], [2.5, 97.5])))
 
-    return Detectability(
-        d_prime_original=estimate(index(0)),
-        d_prime_compressed=estimate(index(1)),
-        d_prime_kept=estimate(lambda i: index(1)(i) / index(0)(i)),
-        auc_original=estimate(area(0)),
-        auc_compressed=estimate(area(1)),
-    )
+
+def _detectability(scores: Scores, weights: Scores) -> Detectability:
+    before, after = (d_prime(absent, present, weights) for absent, present in scores)
+    areas = (area_under_roc(absent, present, weights) for absent, present in scores)
+    return Detectability(*map(_estimate, (before, after, after / before, *areas)))

@@ -3,10 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import eval_laguerre
-from scipy.stats import rankdata
 
-from daic.evidence.lesions.insertion import Lesion
-from daic.search.views import Values
+from daic.evidence.lesions.insertion import RING, Grid
 
 Scores = NDArray[np.float64]
 
@@ -14,47 +12,48 @@ _CHANNELS = 6
 _FOLDS = 5
 
 
-def disc_minus_ring(patches: Values, lesion: Lesion) -> Scores:
-    ring = (lesion.distance >= lesion.radius + 1) & (lesion.distance <= lesion.reach)
-    template = lesion.disc / lesion.disc.sum() - ring / ring.sum()
-    return np.tensordot(patches, template, 2)
+def templates(distance: Grid, radius: float) -> Grid:
+    """On the last axis: disc minus ring, and then the Hotelling observer's channels."""
+    disc, ring = distance <= radius, (distance >= radius + 1) & (distance <= radius + RING)
+    spread = 2 * np.pi * (distance / (1.6 * radius + 1.5)) ** 2
+    channels = [np.exp(-spread / 2) * eval_laguerre(order, spread) for order in range(_CHANNELS)]
+    # Tissue differs in its mean from site to site, and a reader discounts that.
+    centred = ((each - each.mean()) / each.size for each in channels)
+    return np.stack([disc / disc.sum() - ring / ring.sum(), *centred], axis=-1)
 
 
-def channelised_hotelling(present: Values, absent: Values, lesion: Lesion) -> tuple[Scores, Scores]:
-    """Scores from Laguerre-Gauss channels. No site is scored by a template trained on it."""
-    with_lesion, without = (np.tensordot(p, _channels(lesion), 2) for p in (present, absent))
+def channelised_hotelling(absent: Scores, present: Scores) -> Scores:
+    """Takes each site's Laguerre-Gauss channels. No site is scored by a template trained on it."""
     scores = np.empty((2, len(present)))
     folds = np.arange(len(present)) % _FOLDS
     for fold in range(_FOLDS):
         test, train = folds == fold, folds != fold
-        signal = with_lesion[train].mean(axis=0) - without[train].mean(axis=0)
-        covariance = (np.cov(with_lesion[train].T) + np.cov(without[train].T)) / 2
+        signal = present[train].mean(axis=0) - absent[train].mean(axis=0)
+        covariance = (np.cov(present[train].T) + np.cov(absent[train].T)) / 2
         template = np.linalg.lstsq(covariance, signal, rcond=1e-10)[0]
         # One scale and origin for every fold, so that their scores can be pooled.
         template /= np.sqrt(max(template @ covariance @ template, 1e-30))
-        origin = without[train].mean(axis=0) @ template
-        scores[:, test] = with_lesion[test] @ template - origin, without[test] @ template - origin
-    return scores[0], scores[1]
+        origin = absent[train].mean(axis=0) @ template
+        scores[:, test] = absent[test] @ template - origin, present[test] @ template - origin
+    return scores
 
 
-def _channels(lesion: Lesion) -> NDArray[np.float64]:
-    spread = 2 * np.pi * (lesion.distance / (1.6 * lesion.radius + 1.5)) ** 2
-    channels = np.stack(
-        [np.exp(-spread / 2) * eval_laguerre(order, spread) for order in range(_CHANNELS)], axis=-1
-    )
-    # Tissue differs in its mean from site to site, and a reader discounts that.
-    centred: NDArray[np.float64] = channels - channels.mean(axis=(0, 1))
-    return centred
+def d_prime(absent: Scores, present: Scores, weights: Scores) -> Scores:
+    """The difference of the mean scores over their pooled deviation.
+
+    Each row of `weights` sums to 1 over the sites, and gives one result.
+    """
+    means = weights @ absent, weights @ present
+    variance = (weights @ (absent**2 + present**2) - means[0] ** 2 - means[1] ** 2) / 2
+    found: Scores = (means[1] - means[0]) / np.sqrt(np.maximum(variance, 1e-24))
+    return found
 
 
-def d_prime(present: Scores, absent: Scores) -> float:
-    """The difference of the mean scores over their pooled deviation."""
-    spread = np.sqrt((present.var(ddof=1) + absent.var(ddof=1)) / 2)
-    return float((present.mean() - absent.mean()) / max(spread, 1e-12))
-
-
-def area_under_roc(present: Scores, absent: Scores) -> float:
-    """The Mann-Whitney estimate."""
-    count = len(present)
-    ranks = rankdata(np.concatenate([present, absent]))[:count]
-    return float((ranks.sum() - count * (count + 1) / 2) / (count * len(absent)))
+def area_under_roc(absent: Scores, present: Scores, weights: Scores) -> Scores:
+    """The Mann-Whitney estimate, with `weights` as in `d_prime`."""
+    order = absent.argsort()
+    below = np.pad(weights[:, order].cumsum(axis=1), [(0, 0), (1, 0)])
+    beaten = below[:, absent[order].searchsorted(present, "left")]
+    beaten += below[:, absent[order].searchsorted(present, "right")]
+    found: Scores = (weights * beaten).sum(axis=1) / 2
+    return found

@@ -21,7 +21,7 @@ class Htj2k(LossyCodec):
     def prepare(self, frame: Frame, options: EncoderOptions) -> Encoder:
         from daic_plugins.codecs.wavelet.encoder import WaveletEncoder
 
-        return WaveletEncoder(frame, options, _code_indices)
+        return WaveletEncoder(frame, options, _code_indices, overhead=1.0)
 
     def parameters(self) -> frozenset[str]:
         return frozenset({"levels", "tissue_strength"})

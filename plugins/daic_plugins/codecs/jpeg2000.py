@@ -26,7 +26,7 @@ class Jpeg2000(LossyCodec):
     def prepare(self, frame: Frame, options: EncoderOptions) -> Encoder:
         from daic_plugins.codecs.wavelet.encoder import WaveletEncoder
 
-        return WaveletEncoder(frame, options, _code_indices)
+        return WaveletEncoder(frame, options, _code_indices, overhead=0.93)
 
     def parameters(self) -> frozenset[str]:
         return frozenset(["levels", "tissue_strength", *["block_size"] * has_block_sizes()])

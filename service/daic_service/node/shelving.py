@@ -98,7 +98,9 @@ class Shelver:
             return _Result(row, decision, file, checksum(file))
         exact = self._result(row, outcome.original, files, shadow=False)
         if shadow:
-            detail = f"{decision.codec} at {decision.ratio:.1f}:1, {decision.verdict or 'exact'}"
+            kept = decision.detectability and f"keeping {decision.detectability:.3f} of d′"
+            verdict = kept or decision.verdict
+            detail = f"{decision.codec} at {decision.ratio:.1f}:1, {verdict or 'exact'}"
             noted = replace(exact.decision, reason=SHADOW, detail=detail, model=decision.model)
             return replace(exact, decision=noted, shadow_bytes=decision.bytes_out)
         original = exact.file, Content(exact.sha256, exact.decision.bytes_out)

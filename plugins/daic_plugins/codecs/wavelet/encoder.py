@@ -9,8 +9,9 @@ import numpy as np
 from daic.backends import Encoder, EncoderOptions, Frame, Pixels
 from daic.errors import ImageError
 from daic.runtime.jit import exact_kernel
-from daic_plugins.codecs.wavelet import codestream
-from daic_plugins.codecs.wavelet.repair import repair
+from daic_plugins.codecs.wavelet import codestream, shaping
+from daic_plugins.codecs.wavelet.rate import entropy_bytes
+from daic_plugins.codecs.wavelet.repair import nudge, repair
 from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones, likely_step
 from daic_plugins.codecs.wavelet.transform import (
     Floats,
@@ -36,6 +37,8 @@ _FINEST = 0.5
 _LARGEST_INDEX = 1 << 19
 #: Values at an end of the range are coded this many steps inside it, to leave room for ringing.
 _INSET = 6
+#: Steps shaped to noise are too coarse in the finest bands to repair every stray with.
+_NUDGES = 3
 #: A rounding decoder may differ by one, so values stay this far inside the range.
 _CLEARANCE = 0.55
 
@@ -52,8 +55,11 @@ class WaveletEncoder(Encoder):
 
     holds_error = True
 
-    def __init__(self, frame: Frame, options: EncoderOptions, coder: EntropyCoder) -> None:
-        self._frame, self._options, self._coder = frame, options, coder
+    def __init__(
+        self, frame: Frame, options: EncoderOptions, coder: EntropyCoder, overhead: float
+    ) -> None:
+        """`overhead` is the coder's usual size, as a multiple of `entropy_bytes`."""
+        self._frame, self._options, self._coder, self._overhead = frame, options, coder, overhead
         rows, columns = frame.pixels.shape
         # imagecodecs will not split a small image further than this.
         self._levels = min(options.levels, min(rows, columns).bit_length() - 4)
@@ -64,13 +70,23 @@ class WaveletEncoder(Encoder):
         self._offset = 0 if frame.signed else 1 << (frame.bits_stored - 1)  # G.1.2
         self._original = frame.pixels.astype(f32, order="C")
         self._original -= self._offset
-        self._coefficients = analyse(self._original.copy(), self._levels)
         # Just under a half, since the decoder rounds.
         self._limit = math.floor(options.max_error / abs(frame.slope)) + 0.45
         low, high = (end - self._offset for end in frame.limits)
         self._low, self._high = f32(low + _CLEARANCE), f32(high - _CLEARANCE)
-        self._inwards = self._away_from_ends()
-        self._zones = dead_zones(frame, self._coefficients, self._bands, options)
+        if options.noise:
+            # Dark tissue may lie near an end, so only the values that must move are moved.
+            inset = f32(options.noise.margin / abs(frame.slope) + _CLEARANCE)
+            coded, self._inwards = self._original.clip(self._low + inset, self._high - inset), None
+        else:
+            coded, self._inwards = self._original.copy(), self._away_from_ends()
+        self._coefficients = analyse(coded, self._levels)
+        parts = frame, self._coefficients, self._bands
+        if options.noise:
+            self._zones = shaping.shaped_zones(*parts, options.noise, options.max_error)
+            guess: float | None = shaping.likely_step(options.noise)
+        else:
+            self._zones, guess = dead_zones(*parts, options), likely_step(frame)
         self._least_step = float(np.abs(self._original).max()) * 4 / _LARGEST_INDEX
         self._tried: dict[float, _Quantised] = {}
 
@@ -78,7 +94,7 @@ class WaveletEncoder(Encoder):
         octaves = max(math.log2(coarsest / (_FINEST * abs(frame.slope))), 0)
         rungs = range(math.ceil(octaves * _RUNGS_PER_OCTAVE), -1, -1)
         self.settings = [float(f"{coarsest * 2 ** (-r / _RUNGS_PER_OCTAVE):.4g}") for r in rungs]
-        self.first_guess = likely_step(frame) or coarsest * 0.4
+        self.first_guess = guess or coarsest * 0.4
 
     def _away_from_ends(self) -> Floats | None:
         """The coefficients of a push that is 1 at each end of the range, and fades inside it."""
@@ -91,6 +107,9 @@ class WaveletEncoder(Encoder):
     def overshoots(self, setting: float) -> bool:
         image = self._quantised(setting).image
         return bool(image.min() < self._low or image.max() > self._high)
+
+    def likely_size(self, setting: float) -> float:
+        return self._overhead * entropy_bytes(self._quantised(setting).indices, self._bounds) + 200
 
     def preview(self, setting: float) -> Pixels:
         pixels = np.empty(self._original.size, np.int32)
@@ -131,10 +150,15 @@ class WaveletEncoder(Encoder):
         if self._inwards is not None:
             inset = min(_INSET * setting / scale + _CLEARANCE, self._limit / 2)
             coefficients = coefficients + f32(inset) * self._inwards
-        _quantise(coefficients, self._bounds, steps, edges, spare, indices, image)
-        synthesise(image, self._levels)
         limits = (f32(self._limit), self._low, self._high)
-        repair(indices, image, self._original, steps[-3:], limits)
+        for tries_left in range(_NUDGES if self._options.noise else 0, -1, -1):
+            _quantise(coefficients, self._bounds, steps, edges, spare, indices, image)
+            synthesise(image, self._levels)
+            repair(indices, image, self._original, steps[-3:], limits)
+            push = nudge(image, self._original, limits, setting / scale) if tries_left else None
+            if push is None:
+                break
+            coefficients = coefficients + analyse(push, self._levels)
         return _Quantised(codes, indices, image)
 
 

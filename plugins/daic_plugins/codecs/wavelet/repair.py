@@ -30,6 +30,18 @@ def repair(indices: Floats, image: Floats, original: Floats, steps: Floats, limi
         _repair(indices, image, original, steps, taps, limits, image.size // _RARE + 8)
 
 
+def nudge(image: Floats, original: Floats, limits: Limits, step: float) -> Floats | None:
+    """What to add round the strays that are left, before quantising again. None if none are."""
+    strays = _strays(image, original, limits, image.size // _RARE + 8)
+    if not len(strays):
+        return None
+    push = np.zeros_like(image)
+    for y, x in strays.tolist():
+        wanted = min(max(original[y, x], limits[1] + step), limits[2] - step)
+        push[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = (wanted - image[y, x]) / 2
+    return push
+
+
 @exact_inline
 def _excess(value: f32, wanted: f32, limits: Limits) -> f32:
     """How far a value is past the nearest of its limits; negative inside them all."""
@@ -43,7 +55,7 @@ def _strays(image: Floats, original: Floats, limits: Limits, most: int) -> NDArr
     count = 0
     for y in range(len(image)):
         row, wanted = image[y], original[y]
-        over = np.False_
+        over: np.bool_ = np.False_
         for x in range(len(row)):
             over |= _excess(row[x], wanted[x], limits) > 0
         for x in range(len(row) if over else 0):

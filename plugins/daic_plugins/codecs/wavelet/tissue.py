@@ -54,16 +54,31 @@ def dead_zones(
     strength = options.tissue_strength if frame.hounsfield else 0.0
     spare = np.zeros(coefficients.shape, f32)
     if strength:
-        limit = strength * options.max_error / abs(frame.slope)
-        norms = np.array([band.norm for band in bands], f32)
-        levels = np.array([band.level for band in bands])
-        away = ~_near_tissue(frame, bands)
-        budgets = _BUDGET * limit * _leeway(frame, options.max_error / abs(frame.slope))
-        _spare(coefficients, away, bounds(bands), levels, norms, limit, budgets, spare)
+        values = frame.rescale()
+        tissue = (values >= SOFT_TISSUE_HU[0]) & (values <= SOFT_TISSUE_HU[1])
+        spare = spare_away_from(tissue, frame, coefficients, bands, options.max_error, strength)
     care = min(strength, 1.0)  # More strength only spares more outside tissue.
     edges = [1 - care * (1 - _tissue_edge(band)) for band in bands]
     shares = [_LEVEL_2_STEP**care if band.level == 2 else 1.0 for band in bands]
     return DeadZones(shares, np.array(edges, f32), spare)
+
+
+def spare_away_from(
+    tissue: Mask,
+    frame: Frame,
+    coefficients: Floats,
+    bands: Sequence[Band],
+    max_error: float,
+    strength: float,
+) -> Floats:
+    """`DeadZones.spare`, for the pixels that matter."""
+    spare = np.zeros(coefficients.shape, f32)
+    limit = strength * max_error / abs(frame.slope)
+    norms = np.array([band.norm for band in bands], f32)
+    levels = np.array([band.level for band in bands])
+    budgets = _BUDGET * limit * _leeway(frame, max_error / abs(frame.slope))
+    _spare(coefficients, ~_near(tissue, bands), bounds(bands), levels, norms, limit, budgets, spare)
+    return spare
 
 
 def likely_step(frame: Frame) -> float | None:
@@ -95,11 +110,9 @@ def _tissue_edge(band: Band) -> float:
     return _DIAGONAL_EDGE if band.gain == 2 else _FINE_EDGE
 
 
-def _near_tissue(frame: Frame, bands: Sequence[Band]) -> Mask:
-    """The coefficients that lie on soft tissue or next to one that does, and all of LL."""
-    values = frame.rescale()
-    tissue = (values >= SOFT_TISSUE_HU[0]) & (values <= SOFT_TISSUE_HU[1])
-    near = np.ones(values.shape, np.bool_)
+def _near(tissue: Mask, bands: Sequence[Band]) -> Mask:
+    """The coefficients that lie on tissue or next to one that does, and all of LL."""
+    near = np.ones(tissue.shape, np.bool_)
     for level in range(1, bands[0].level + 1):
         tissue = _halved(tissue)
         grown = _grown(_grown(tissue).T).T

@@ -1,0 +1,81 @@
+"""Which judge speaks for an image: the model where it covers it, else its own noise if asked."""
+
+from dataclasses import dataclass
+
+from pydicom import Dataset, uid
+
+from daic.backends import Frame
+from daic.dicom.values import text
+from daic.errors import ImageError
+from daic.pipeline import scope, trunk
+from daic.pipeline.markers import image_types
+from daic.policy.matching import Facts
+from daic.policy.schema import Policy
+from daic.search.noise.rule import KINDS, Kind, NoiseRule
+
+TRY_NOISE = "--policy archive judges such images against their own noise"
+
+#: Radiographs "for processing" are a detector's raw values, which programs compute on.
+_CLASSES: dict[Kind, tuple[str, ...]] = {
+    "ct": scope.CT_CLASSES,
+    "mr": (
+        uid.MRImageStorage,
+        uid.EnhancedMRImageStorage,
+        uid.LegacyConvertedEnhancedMRImageStorage,
+    ),
+    "radiograph": (
+        uid.ComputedRadiographyImageStorage,
+        uid.DigitalXRayImageStorageForPresentation,
+    ),
+}
+_HEAD = ("head", "headneck")
+_CAPTURED = ("SCREEN SAVE", "SCREENSAVE", "SCREEN_SAVE", "PATIENT_INFO", "DOSE_INFO")
+
+
+@dataclass(frozen=True)
+class ByNoise:
+    """An image that is judged against its own noise."""
+
+    policy: Policy
+    kind: Kind
+    #: None if no body part is named.
+    head: bool | None
+
+    def rule(self, frame: Frame) -> NoiseRule:
+        """The head's cap is the lower, so CT of no named part has it unless it shows a trunk."""
+        head = self.head
+        if head is None and self.kind == "ct" and self.policy.noise_caps.head_ct:
+            values = frame.rescale()
+            head = not (
+                trunk.is_wide(values, frame.spacing) or trunk.has_lungs(values, frame.spacing)
+            )
+        return NoiseRule.of(self.policy, self.kind, head=bool(head))
+
+
+def judge_for(header: Dataset, facts: Facts, policy: Policy) -> ByNoise | None:
+    """None for the model. Raises the reason if neither judge speaks for the image."""
+    try:
+        scope.check_covered(header, facts, policy.model.scope, policy.allow)
+    except ImageError:
+        if policy.beyond_model != "noise":
+            raise
+        parts = {facts.body_part, facts.stated_part}
+        head = None if parts == {None} else not parts.isdisjoint(_HEAD)
+        return ByNoise(policy, _kind_of(header, facts), head)
+    return None
+
+
+def _kind_of(header: Dataset, facts: Facts) -> Kind:
+    if (kind := KINDS.get(facts.modality or "")) is None:
+        raise ImageError("no judge covers its modality", (facts.modality or "").upper()[:16])
+    if facts.sop_class not in _CLASSES[kind]:
+        raise ImageError("no judge covers its SOP class", uid.UID(facts.sop_class or "").name)
+    if text(header, "PresentationIntentType").upper() == "FOR PROCESSING":
+        raise ImageError("it is for processing, and programs compute on its values")
+    types = image_types(header)
+    if "LOCALIZER" in types or not types.isdisjoint(_CAPTURED):
+        raise ImageError("no judge covers localisers and screen captures")
+    if scope.has_burnt_in_text(header):
+        raise ImageError("text is burnt into it, which has no noise to hide an error in")
+    scope.check_judgeable(header, "no judge covers colour images")
+    return kind

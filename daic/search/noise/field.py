@@ -1,0 +1,90 @@
+"""Measures an image's noise: its level from place to place, and its shape from scale to scale.
+
+Anatomy passes for noise, and the more so the coarser the scale. So the level comes from the finest
+scale, and no cell may claim much more than its quietest neighbour. The shape comes from the most
+uniform cells, and may not rise faster than a scanner's noise does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from daic.search.noise import scales
+from daic.search.noise.body import Mask, find_body
+from daic.search.noise.drawn import drawn_cells
+from daic.search.noise.rule import Kind
+from daic.search.noise.scales import CELL
+from daic.search.views import Values
+
+f32 = np.float32
+
+#: A cell's noise is at most this many times that of the quietest within two cells of it.
+_OVER_NEIGHBOURS = 1.5
+#: Each coarser scale's noise is at most this share of the one before. In CT it falls with the root
+#: of the frequency.
+_MOST_GROWTH = (1.0, 0.7, 0.7)
+_UNIFORM_PERCENTILE = 20
+#: Samples a side over which a coarser scale is measured.
+_COARSE_SIDE = 8
+#: The width, in cells, of the Gaussian over which each scale is pooled. Over less, chance decides.
+_REGIONS = (0.9, 1.2, 1.5, 2.5)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseField:
+    """A level is the deviation of the white noise that would be as strong at the finest scale."""
+
+    #: For each cell. Outside the body it is `quietest`.
+    levels: Values
+    #: The noise at each scale, as a share of the level.
+    shape: tuple[float, ...]
+    body: Mask
+    drawn: Mask
+    #: The level of the body's quietest region; 0 if there is no body.
+    quietest: float
+
+
+def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> NoiseField:
+    """A level is never under `least`, so that it can be divided by."""
+    bands = (band for _, band in scales.split(values))
+    sides = (CELL, *[_COARSE_SIDE] * len(_MOST_GROWTH))
+    finest, *coarser = (
+        scales.robust_deviations(band, side) / f32(white)
+        for band, side, white in zip(bands, sides, scales.WHITE, strict=True)
+    )
+    finest = np.maximum(finest, f32(least))
+    body = find_body(values, finest, kind, hounsfield=hounsfield)
+    if not body.measurable.any():
+        everywhere = np.ones_like(body.cells)
+        return NoiseField(
+            np.full_like(finest, least), (1.0,) * len(sides), everywhere, everywhere, 0
+        )
+    own = np.where(body.measurable, finest, np.inf)
+    own = np.minimum(own, _OVER_NEIGHBOURS * ndimage.minimum_filter(own, 5))
+    nearest = ndimage.distance_transform_edt(~body.measurable, None, False, True)
+    levels = own[tuple(nearest)]
+    quietest = float(pooled(levels**-2, body.cells, 0).max() ** -0.5)
+    levels[~body.cells] = quietest
+    drawn = drawn_cells(values, quietest, hounsfield=hounsfield)
+    return NoiseField(levels, _shape(finest, coarser, ~body.clipped), body.cells, drawn, quietest)
+
+
+def pooled(cells: Values, body: Mask, scale: int) -> Values:
+    """The mean over the body in the region round each of its cells, and 0 outside it."""
+    both = np.stack([cells * body, body], dtype=f32)
+    sums, weights = ndimage.gaussian_filter(both, (0, *[_REGIONS[scale]] * 2), truncate=2)
+    found: Values = np.divide(sums, weights, out=np.zeros_like(sums), where=body)
+    return found
+
+
+def _shape(finest: Values, coarser: list[Values], usable: Mask) -> tuple[float, ...]:
+    """Air counts too: its noise has the same shape as the body's, and no anatomy."""
+    shape = [1.0]
+    for octave, (found, growth) in enumerate(zip(coarser, _MOST_GROWTH, strict=True)):
+        level, _, _ = scales.cell_moments(finest, 1 << octave)
+        whole = scales.cell_moments(usable.astype(f32), 1 << octave)[0] > 0.999
+        shares = (found / level)[whole]
+        measured = float(np.percentile(shares, _UNIFORM_PERCENTILE)) if shares.size else 1.0
+        shape.append(max(min(measured, growth * shape[-1]), 1e-3))
+    return tuple(shape)
