@@ -86,7 +86,8 @@ def _kept(slices: Sequence[Slice], coder: Compress | None, engine: Engine) -> fl
         partial(trial, e.frame, coder or under(e.policy, e.noise), kind_of(e), rounds, (0, n))
         for n, e in enumerate(useful)
     ]
-    found = (e for e in analyse(list(in_order(calls, engine))).both if e.sites >= _LEAST_SITES)
+    found = analyse(list(in_order(calls, engine))).both
+    found = [each for each in found if each.sites >= _LEAST_SITES] or found
     return min(each.observers[name].d_prime_kept.value for each in found for name in OBSERVERS)
 
 

@@ -31,6 +31,37 @@ def head(seed=0, shape=(160, 160), noise=4.0):
     return np.rint(smooth + noise * grain / max(grain.std(), 0.1)).astype(np.int16)
 
 
+def grain(seed, shape, deviation, blur=0.7):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), blur)
+    return deviation * noise / max(noise.std(), 0.1)
+
+
+def trunk(seed=0, shape=(192, 192), noise=15.0):
+    """A drawn chest in HU: fat, muscle and two lungs."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
+    radius, lung = (
+        np.hypot(y / 0.8, x / 0.95),
+        np.hypot((y + 0.15) / 0.35, (abs(x) - 0.4) / 0.25) < 1,
+    )
+    values = np.select([lung, radius < 0.85, radius < 1], [-880, 45, -100], -1000)
+    smooth = ndimage.gaussian_filter(values.astype(float), 1.0)
+    return np.rint(smooth + grain(seed, shape, noise)).astype(np.int16)
+
+
+def body_ct(pixels=None, **attributes):
+    usual = {"BodyPartExamined": "CHEST", "PixelSpacing": [1.6, 1.6]}
+    return ct(trunk() if pixels is None else pixels, **usual | attributes)
+
+
+def mr(seed=0, **attributes):
+    usual = {
+        "SOPClassUID": uid.MRImageStorage,
+        "Modality": "MR",
+        "ImageType": ["ORIGINAL", "PRIMARY"],
+    }
+    return image(np.abs(trunk(seed) + 1000).astype(np.uint16), 12, **usual | attributes)
+
+
 def air():
     """A slice above the head, which no window shows."""
     return np.full((160, 160), -1000, np.int16)

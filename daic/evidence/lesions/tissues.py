@@ -22,13 +22,13 @@ _BY_HU = {
 }
 #: In MR, as shares of the bright tissue's signal. Below these lie air, lung and cortical bone,
 #: whose magnitude is mostly noise, so that adding a lesion to it would mean nothing.
-_BY_SIGNAL = {"low signal": (0.15, 0.5), "high signal": (0.4, 2)}
+_BY_SIGNAL = {"low signal": (0.15, 0.65), "high signal": (0.4, 2)}
 #: Without a scale, tissues are told apart by these percentiles of the body's values.
 _BY_RANK = {"low values": (3, 40), "middle values": (30, 70), "high values": (60, 99)}
 _SMOOTHING = 2.5
 #: A patch is uniform if, smoothed, it varies by less than this many times the noise. Lung seldom
-#: does, so up to a limit a tissue's most even quarter will do.
-_EVEN, _EVEN_ENOUGH, _QUARTER = 1.2, 4.0, 25
+#: does, so up to a limit a tissue's most even third will do.
+_EVEN, _EVEN_ENOUGH, _THIRD = 1.2, 6.0, 33
 
 
 class Tissues:
@@ -60,7 +60,7 @@ class Tissues:
         for index, (least, most) in enumerate(self.ranges.values()):
             inside = (low > least) & (high < most) & self._body & (variation < _EVEN_ENOUGH)
             if inside.any():
-                limit = max(_EVEN, np.percentile(variation[inside], _QUARTER))
+                limit = max(_EVEN, np.percentile(variation[inside], _THIRD))
                 found[inside & (variation <= limit)] = index
         return found
 

@@ -34,6 +34,8 @@ T = TypeVar("T")
 
 #: The contrast is set so that the simple observer would have this d′ if the noise were white.
 _FAINT = 2.5
+#: A slice with room for fewer sites than this gets twice the rounds.
+_SCARCE = 10
 _TIMEOUT = 3600
 
 
@@ -133,7 +135,8 @@ def trial(
     for size in sizes:
         lesion = size.on(frame)
         uniform = tissues.uniform(lesion)
-        for _ in range(rounds if uniform.max() >= 0 else 0):
+        scarce = np.count_nonzero(uniform >= 0) < _SCARCE * lesion.profile.size
+        for _ in range(rounds * (1 + scarce) if uniform.max() >= 0 else 0):
             sites = choose_sites(uniform >= 0, lesion, rng)
             noise = tissues.noise[tuple(sites.T)].astype(np.float64)
             contrasts = rng.choice([-1, 1], len(sites)) * (

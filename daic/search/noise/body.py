@@ -14,7 +14,7 @@ Mask = NDArray[np.bool_]
 
 #: Scanners clip CT here, and put their padding below.
 LOWEST_HU = -1024
-_FLESH_HU, _LUNG_HU = -500, -900
+_FLESH_HU, _LUNG_HU, _AIR_HU = -500, -900, -1000
 #: In MR, as shares of the bright tissue's signal. Lung and bone are faint.
 _FLESH_SIGNAL, _FAINT_SIGNAL = 0.15, 0.04
 #: The magnitude of noise alone is a few times its deviation. A mean this many times is signal.
@@ -23,6 +23,8 @@ _SURELY_SIGNAL = 8
 #: with its contrast. This share of the range beside such an end counts as outside.
 _FADING = 0.05
 _CLIPPED_IMAGE, _CLIPPED_CELL = 0.01, 0.1
+#: Metal or fat saturates at most this share of a slice.
+_MOST_SATURATED = 0.05
 _BLOCK = np.ones((3, 3), np.bool_)
 
 
@@ -40,6 +42,9 @@ def find_body(values: Values, noise: Values, kind: Kind, *, hounsfield: bool) ->
     low, high = values.min(), values.max()
     floor = max(low, LOWEST_HU) if hounsfield else low
     at_floor, at_top = (_means(each) for each in (values <= floor, values == high))
+    if kind != "radiograph":  # Elsewhere on the scale, a flat region was drawn and not clipped.
+        at_floor *= low <= (_AIR_HU if hounsfield else 1)
+        at_top *= at_top.mean() < _MOST_SATURATED
     clipped = at_floor + at_top > _CLIPPED_CELL
     means = _means(values)
     if kind == "ct" and hounsfield:

@@ -21,9 +21,9 @@ f32 = np.float32
 
 #: A cell's noise is at most this many times that of the quietest within two cells of it.
 _OVER_NEIGHBOURS = 1.5
-#: Each coarser scale's noise is at most this share of the one before. In CT it falls with the root
-#: of the frequency.
-_MOST_GROWTH = (1.0, 0.7, 0.7)
+#: Each coarser scale's noise is at most this share of the one before. White noise stays level,
+#: and CT's falls.
+_MOST_GROWTH = (1.0, 0.8, 0.8)
 _UNIFORM_PERCENTILE = 20
 #: Samples a side over which a coarser scale is measured.
 _COARSE_SIDE = 8

@@ -51,7 +51,8 @@ class NoiseJudge:
         self._field = field = measure(original, rule.kind, hounsfield=hounsfield, least=unit / 100)
         self._margin = _CLIPPED * field.quietest
         near, self._shown = self._margin + unit, scales.spread(field.body, original.shape)
-        self._shown &= (original > original.min() + near) & (original < original.max() - near)
+        inside = (original > original.min() + near) & (original < original.max() - near)
+        self._shown &= inside | scales.spread(field.levels < _LEAST_NOISE * unit, original.shape)
         self._allowed = rule.min_detectability**-2 - 1
         self._local = (
             LocalMeans(original, spacing) if hounsfield and rule.max_local_change else None
@@ -76,16 +77,17 @@ class NoiseJudge:
         field, error = self._field, candidate - self._original
         peaks = scales.cell_moments(error, CELL)[2]
         error *= self._shown
-        added, bias = [], 0.0
+        added, alone, bias = [], [], 0.0
         for scale, (blurred, band) in enumerate(scales.split(error)):
             energy = scales.cell_moments(band, CELL >> scale)[1]
             noise = field.levels * np.float32(WHITE[scale] * field.shape[scale])
-            added.append(pooled(energy / noise**2, field.body, scale))
+            alone.append(energy / noise**2)
+            added.append(pooled(alone[-1], field.body, scale))
             if scale == _BIAS_SCALE:
                 means = scales.cell_moments(blurred, CELL >> scale)[2]
                 bias = float((means / field.levels).max(where=field.body, initial=0))
         added[0] = _FINEST_SHARE * added[0] + (1 - _FINEST_SHARE) * added[1]
-        result = self._result(np.stack(added), float((peaks / field.levels).max()), bias)
+        result = self._result(np.stack(added), alone, float((peaks / field.levels).max()), bias)
         worst, largest = float(np.max(added)), float(peaks.max())
         checks = [
             Check(DETECTABILITY, worst <= self._allowed, log_ratio(self._allowed, worst) / 2),
@@ -101,9 +103,12 @@ class NoiseJudge:
             checks.append(_at_most(LOCAL_CHANGE, abs(change.mean), self._rule.max_local_change))
         return Assessment(largest, {}, tuple(checks), change, result)
 
-    def _result(self, added: Values, largest_error: float, largest_bias: float) -> NoiseResult:
-        """`added` is e/n, by scale and cell."""
-        scale, *cell = np.unravel_index(added.argmax(), added.shape)
+    def _result(
+        self, added: Values, alone: list[Values], largest_error: float, largest_bias: float
+    ) -> NoiseResult:
+        """`added` is e/n, by scale and cell, pooled over each region. `alone` is each cell's own."""
+        scale = int(added.max(axis=(1, 2)).argmax())
+        cell = np.unravel_index((added[scale] * alone[scale]).argmax(), added.shape[1:])
         row, column = (
             min(int(index) * CELL + CELL // 2, length - 1)
             for index, length in zip(cell, self._original.shape, strict=True)
