@@ -1,11 +1,13 @@
 """Measures an image's noise: its level from place to place, and its shape from scale to scale.
 
 Anatomy passes for noise, and the more so the coarser the scale. So the level comes from the finest
-scale, and no cell may claim much more than its quietest neighbour. The shape comes from the most
+scale, and no cell may claim much more than its quietest neighbour. Where no cell is free of
+anatomy, as in a smooth 3D MR, every level is marked down. The shape comes from the most
 uniform cells, and may not rise faster than a scanner's noise does.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -24,7 +26,9 @@ _OVER_NEIGHBOURS = 1.5
 #: Each coarser scale's noise is at most this share of the one before. White noise stays level,
 #: and CT's falls.
 _MOST_GROWTH = (1.0, 0.8, 0.8)
-_UNIFORM_PERCENTILE = 20
+_UNIFORM_PERCENTILE, _QUIET_PERCENTILE = 20, 10
+#: The smoothest CT kernels make the second scale about twice as strong as the first.
+_STEEPEST_NOISE = 2.2
 #: Samples a side over which a coarser scale is measured.
 _COARSE_SIDE = 8
 #: The width, in cells, of the Gaussian over which each scale is pooled. Over less, chance decides.
@@ -62,6 +66,7 @@ def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> No
         )
     own = np.where(body.measurable, finest, np.inf)
     own = np.minimum(own, _OVER_NEIGHBOURS * ndimage.minimum_filter(own, 5))
+    own *= f32(_share_of_noise(finest, coarser[0], body.measurable))
     nearest = ndimage.distance_transform_edt(~body.measurable, None, False, True)
     levels = own[tuple(nearest)]
     quietest = float(pooled(levels**-2, body.cells, 0).max() ** -0.5)
@@ -73,9 +78,22 @@ def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> No
 def pooled(cells: Values, body: Mask, scale: int) -> Values:
     """The mean over the body in the region round each of its cells, and 0 outside it."""
     both = np.stack([cells * body, body], dtype=f32)
-    sums, weights = ndimage.gaussian_filter(both, (0, *[_REGIONS[scale]] * 2), truncate=2)
+    down, across = (_pooling(length, _REGIONS[scale]) for length in body.shape)
+    sums, weights = down @ both @ across
     found: Values = np.divide(sums, weights, out=np.zeros_like(sums), where=body)
     return found
+
+
+def _share_of_noise(finest: Values, second: Values, measurable: Mask) -> float:
+    """Under 1 where even the quietest cells rise from scale to scale as only anatomy does."""
+    quiet = measurable & (finest <= np.percentile(finest[measurable], _QUIET_PERCENTILE))
+    return _STEEPEST_NOISE / max(float(np.median((second / finest)[quiet])), _STEEPEST_NOISE)
+
+
+@lru_cache(64)
+def _pooling(cells: int, width: float) -> Values:
+    apart = np.abs(np.subtract.outer(np.arange(cells), np.arange(cells))) / width
+    return np.array(np.exp(-(apart**2) / 2) * (apart < 2.5), f32)
 
 
 def _shape(finest: Values, coarser: list[Values], usable: Mask) -> tuple[float, ...]:

@@ -106,7 +106,7 @@ class NoiseJudge:
     def _result(
         self, added: Values, alone: list[Values], largest_error: float, largest_bias: float
     ) -> NoiseResult:
-        """`added` is e/n, by scale and cell, pooled over each region. `alone` is each cell's own."""
+        """Both are e/n by scale and cell: `added` over its region, and `alone` in itself."""
         scale = int(added.max(axis=(1, 2)).argmax())
         cell = np.unravel_index((added[scale] * alone[scale]).argmax(), added.shape[1:])
         row, column = (

@@ -50,10 +50,12 @@ def _blur(image: Values, taps: Values) -> Values:
     out, line = np.empty_like(image), np.empty(columns + 6, f32)
     a, b, c, d = taps[0], taps[1], taps[2], taps[3]
     middle, last = line[3:], rows - 1
+    l2, l1, r1, r2, r3 = line[1:], line[2:], line[4:], line[5:], line[6:]
     for y in range(rows):
         # Mirrored about the half pixel, or held where the image is too small for that.
-        u1, u2, u3 = [image[min(max(y - n, n - y - 1), last)] for n in (1, 2, 3)]
-        d1, d2, d3 = [image[max(min(y + n, 2 * rows - 1 - y - n), 0)] for n in (1, 2, 3)]
+        u1, d1 = image[max(y - 1, 0)], image[min(y + 1, last)]
+        u2, d2 = image[min(max(y - 2, 1 - y), last)], image[max(min(y + 2, 2 * last - 1 - y), 0)]
+        u3, d3 = image[min(max(y - 3, 2 - y), last)], image[max(min(y + 3, 2 * last - 2 - y), 0)]
         row = image[y]
         for x in range(columns):
             middle[x] = a * row[x] + b * (u1[x] + d1[x]) + c * (u2[x] + d2[x]) + d * (u3[x] + d3[x])
@@ -62,8 +64,8 @@ def _blur(image: Values, taps: Values) -> Values:
             middle[columns + n] = middle[max(columns - 1 - n, 0)]
         target = out[y]
         for x in range(columns):
-            near = a * line[x + 3] + b * (line[x + 2] + line[x + 4])
-            target[x] = near + c * (line[x + 1] + line[x + 5]) + d * (line[x] + line[x + 6])
+            near = a * middle[x] + b * (l1[x] + r1[x])
+            target[x] = near + c * (l2[x] + r2[x]) + d * (line[x] + r3[x])
     return out
 
 
@@ -101,7 +103,8 @@ def cell_moments(values: Values, side: int) -> Values:
     rows, columns = values.shape
     out = np.zeros((3, -(-rows // side), -(-columns // side)), f32)
     for v in range(out.shape[1]):
-        sums, squares, peaks = np.zeros((3, columns), f32)
+        sums, squares = np.zeros(columns, f32), np.zeros(columns, f32)
+        peaks = np.zeros(columns, f32)
         height = min(side, rows - v * side)
         for y in range(v * side, v * side + height):
             row = values[y]

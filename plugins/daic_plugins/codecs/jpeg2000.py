@@ -8,9 +8,12 @@ import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
 from daic_plugins.codecs.buffers import room_for
+from daic_plugins.codecs.htj2k import Htj2kLossless
 
 _DEFAULT_BLOCK = 64
 _WIDE_CARRIER_BITS = 23
+#: In pixels.
+_LARGE = 1 << 20
 
 
 class Jpeg2000(LossyCodec):
@@ -51,7 +54,13 @@ class Jpeg2000Lossless(LosslessCodec):
     def size_floor(self, frame: Frame) -> int:
         from daic_plugins.codecs.wavelet.floor import wavelet_floor
 
-        return wavelet_floor(frame)
+        floor = wavelet_floor(frame)
+        if frame.pixels.size >= _LARGE:
+            # A radiograph gains too little for that floor. HTJ2K codes the same subbands in a
+            # tenth of the time, and is about a tenth larger wherever there is noise.
+            similar = len(Htj2kLossless().encode(frame))
+            return max(floor, int(0.8 * similar)) if floor > similar / 4 else floor
+        return floor
 
 
 def _reversible(pixels: Pixels, bits: int, *, levels: int, rgb: bool = False) -> bytes:
