@@ -49,11 +49,11 @@ def cores() -> int:
 
 
 @contextmanager
-def local(jobs: int | None = None) -> Iterator[Engine]:
+def local(jobs: int | None = None, *, niceness: int = 0) -> Iterator[Engine]:
     slots = jobs or cores()
     threads = ThreadPoolExecutor(2 * slots)  # One waits for the disk while another has the worker.
     try:
-        with Workers(slots, _PRELOAD) as workers:
+        with Workers(slots, _PRELOAD, niceness) as workers:
             workers.warm()
             yield Engine(
                 lambda function, each: threads.submit(function, each, workers), lambda: slots

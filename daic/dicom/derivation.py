@@ -26,10 +26,12 @@ class Loss:
     description: str
     #: Of the new pixel bytes. None keeps the source's UID.
     digest: str | None
+    #: True if it moves to a series of its own, which all results of its series share.
+    own_series: bool = False
 
 
 def derive(header: Dataset, loss: Loss) -> None:
-    source = _item(
+    source = new_item(
         ReferencedSOPClassUID=text(header, "SOPClassUID"),
         ReferencedSOPInstanceUID=text(header, "SOPInstanceUID"),
     )
@@ -37,6 +39,8 @@ def derive(header: Dataset, loss: Loss) -> None:
         _add_source(header, source, loss)
         name = f"{source.ReferencedSOPInstanceUID}/{loss.digest}"
         header.add_new("SOPInstanceUID", "UI", f"2.25.{uuid.uuid5(_NAMESPACE, name).int}")
+    if loss.own_series and (series := text(header, "SeriesInstanceUID")):
+        header.add_new("SeriesInstanceUID", "UI", own_series_uid(series))
 
     if loss.method:
         header.add_new("LossyImageCompression", "CS", "01")
@@ -48,13 +52,17 @@ def derive(header: Dataset, loss: Loss) -> None:
     _mark_derived(header)
     _describe(header, loss.description)
     _append(header, "DerivationCodeSequence", _how(loss))
-    equipment = _item(
+    equipment = new_item(
         Manufacturer="daic",
         ManufacturerModelName="daic",
         SoftwareVersions=__version__,
         PurposeOfReferenceCodeSequence=[_code("109102", "Processing Equipment")],
     )
     _append(header, "ContributingEquipmentSequence", equipment)
+
+
+def own_series_uid(series: str) -> str:
+    return f"2.25.{uuid.uuid5(_NAMESPACE, f'series/{series}').int}"
 
 
 def is_result(header: Dataset) -> bool:
@@ -100,14 +108,14 @@ def _how(loss: Loss) -> Dataset:
 
 def _add_source(header: Dataset, source: Dataset, loss: Loss) -> None:
     def predecessor(**more: object) -> Dataset:
-        return _item(
+        return new_item(
             **{each.keyword: each.value for each in source},
             **more,
             PurposeOfReferenceCodeSequence=[_code("121320", "Uncompressed predecessor")],
         )
 
     def derivation(**more: object) -> Dataset:
-        return _item(
+        return new_item(
             DerivationCodeSequence=[_how(loss)],
             SourceImageSequence=[predecessor(**more)],
         )
@@ -122,10 +130,10 @@ def _add_source(header: Dataset, source: Dataset, loss: Loss) -> None:
         else:
             _append(shared[0], "DerivationImageSequence", derivation())
         # PS3.3 C.8.13.2: an enhanced object lists, with study and series, all that it derives from.
-        series = _item(
+        series = new_item(
             SeriesInstanceUID=text(header, "SeriesInstanceUID"), ReferencedSOPSequence=[source]
         )
-        study = _item(
+        study = new_item(
             StudyInstanceUID=text(header, "StudyInstanceUID"), ReferencedSeriesSequence=[series]
         )
         _append(header, "SourceImageEvidenceSequence", study)
@@ -158,10 +166,10 @@ def _append(header: Dataset, keyword: str, item: Dataset) -> None:
 
 
 def _code(value: str, meaning: str, scheme: str = "DCM") -> Dataset:
-    return _item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)
+    return new_item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)
 
 
-def _item(**attributes: object) -> Dataset:
+def new_item(**attributes: object) -> Dataset:
     item = Dataset()
     for keyword, value in attributes.items():
         item.add(element(keyword, value))

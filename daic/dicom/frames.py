@@ -25,7 +25,7 @@ NATIVE = (
     uid.DeflatedExplicitVRLittleEndian,
     uid.ExplicitVRBigEndian,
 )
-_DECODABLE = (
+DECODABLE = (
     *NATIVE,
     uid.RLELossless,
     *uid.JPEGTransferSyntaxes,
@@ -44,7 +44,7 @@ class Image:
         check_labelled(source)
         self.layout = Layout.of(self.header)
         self.layout.check_recodable(self.header)
-        if source.syntax not in _DECODABLE:
+        if source.syntax not in DECODABLE:
             raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
         transformed = self.layout.photometric in ("YBR_RCT", "YBR_ICT")
         if transformed and source.syntax in uid.JPEG2000TransferSyntaxes:
@@ -191,9 +191,9 @@ def check_labelled(source: Source) -> None:
         source.body.seek(data.start + 4)
         source.body.seek(int.from_bytes(source.body.read(4), "little") + 8, os.SEEK_CUR)
         found = format_of(source.body.read(_FRAME_START))
-        if found and syntax in _DECODABLE and syntax not in FORMATS[found]:
+        if found and syntax in DECODABLE and syntax not in FORMATS[found]:
             raise ImageError(MISLABELLED, f"it is {found}, under {syntax.name}")
-        if not found and syntax in _DECODABLE and _is_raw(source, data):
+        if not found and syntax in DECODABLE and _is_raw(source, data):
             raise ImageError(MISLABELLED, f"it is not compressed, under {syntax.name}")
 
 

@@ -71,6 +71,8 @@ class Decision:
     dose_share: float | None = None
     #: The other fields of a `NoiseResult`.
     noise: Record | None = None
+    #: Only where the result has a series of its own.
+    result_series_uid: str | None = None
 
     @property
     def explanation(self) -> str:

@@ -141,6 +141,10 @@ class _Job:
             "result_uid": result.file.uid or None,
             "transfer_syntax": result.file.syntax,
         }
+        if (series := text(result.file.header, "SeriesInstanceUID")) != (
+            self._record["series_uid"] or ""
+        ):
+            self._record["result_series_uid"] = series
         if why is None:
             reason = ACCEPTED_BY_NOISE if self._record["judge"] == "noise" else ACCEPTED
             return Decision("lossy", reason, **self._record)

@@ -44,7 +44,7 @@ def rename_exactly(image: Image, policy: Policy, fragments: Fragments) -> Recode
     exact = recode_lossless(image, policy.lossless_name, fragments)
     header = exact.file.header
     description = f"Exact copy by daic {__version__}, in a series that has lossy compression."
-    derive(header, Loss(None, None, description, _digest(fragments, policy)))
+    derive(header, Loss(None, None, description, *_identity(fragments, policy)))
     file = Rewritten(image.source, header, exact.file.syntax, fragments)
     return Recoded(file, exact.record | {"max_error": 0.0})
 
@@ -84,8 +84,8 @@ def recode_lossy(
 
     record = {"codec": name, "ratio": ratio(image, fragments), **_summary(records)}
     header = image.source.parse()
-    digest = _digest(fragments, policy)
-    derive(header, Loss(codec.method, record["ratio"], _description(record, policy), digest))
+    identity = _identity(fragments, policy)
+    derive(header, Loss(codec.method, record["ratio"], _description(record, policy), *identity))
     extents.apply(header, stored, shift)
     shift_rescale(header, shift)
     header.add_new("BitsStored", "US", stored.bits_stored)
@@ -96,8 +96,9 @@ def recode_lossy(
     )
 
 
-def _digest(fragments: Fragments, policy: Policy) -> str | None:
-    return fragments.digest.hexdigest() if policy.uid == "derive" else None
+def _identity(fragments: Fragments, policy: Policy) -> tuple[str | None, bool]:
+    digest = fragments.digest.hexdigest() if policy.uid == "derive" else None
+    return digest, policy.series_uid == "derive"
 
 
 def _span(image: Image) -> tuple[int, int]:

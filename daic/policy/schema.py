@@ -110,6 +110,8 @@ class Policy(Settings):
     model: ModelOrFile = Field(default_factory=Model.load)
     assume_body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
     uid: Annotated[Literal["derive", "keep"], AnyCase] = "derive"
+    #: `derive` gives lossy results a series of their own, for a PACS that cannot withdraw any.
+    series_uid: Annotated[Literal["keep", "derive"], AnyCase, Added] = "keep"
     effort: Annotated[Literal["normal", "max"], AnyCase] = "normal"
     tissue_aware: bool = True
     #: Whether an image must keep its UID because a reformat or screenshot names it as a source.
@@ -149,6 +151,8 @@ class Policy(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if (self.uid, self.series_uid) == ("keep", "derive"):
+            raise ValueError('series_uid: an image cannot change its series under uid = "keep"')
         known = {window.name for window in self.model.windows}
         names = [window.name for window in self.active_windows]
         if len(set(names)) < len(names):

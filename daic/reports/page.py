@@ -26,6 +26,7 @@ def environment(package: str = __package__) -> Environment:
     pages.globals["version"] = __version__
     pages.filters |= {
         "size": wording.size,
+        "duration": wording.duration,
         "figure": wording.figure,
         "probability": wording.probability,
         "counted": wording.counted,

@@ -59,6 +59,17 @@ def copy_into(folder: Path, source: Path) -> Path:
     return Path(copy.name)
 
 
+def share(source: Path, target: Path, scratch: Path) -> None:
+    """Gives a file a second name, or copies it where links cannot be made. Then sync."""
+    make_folder(target.parent)
+    try:
+        os.link(source, second := scratch / f".{uuid.uuid4().hex}.part")
+    except OSError:
+        second = copy_into(scratch, source)
+    second.replace(target)
+    second.unlink(missing_ok=True)  # Renaming one link onto another of the same file does nothing.
+
+
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

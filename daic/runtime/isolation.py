@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, Self, TypeVar
 
@@ -41,8 +42,10 @@ class Workers:
     Each child imports the modules in `preload` as it starts.
     """
 
-    def __init__(self, most: int = sys.maxsize, preload: Sequence[str] = ()) -> None:
-        self._preload = preload
+    def __init__(
+        self, most: int = sys.maxsize, preload: Sequence[str] = (), niceness: int = 0
+    ) -> None:
+        self._preload, self._niceness = preload, niceness
         self._slots = threading.Semaphore(most)
         self._lock = threading.Lock()
         self._all: set[_Child] = set()
@@ -90,6 +93,9 @@ class Workers:
             if self._idle:
                 return self._idle.pop()
             self._all.add(child := _Child(self._preload))
+            with suppress(OSError):
+                ours = os.getpriority(os.PRIO_PROCESS, 0)
+                os.setpriority(os.PRIO_PROCESS, child.process.pid, ours + self._niceness)
             return child
 
     def _end(self, child: "_Child") -> None:

@@ -185,6 +185,23 @@ def save(dataset, path):
     return path
 
 
+def slices(count, **attributes):
+    """One small head CT series."""
+    return [
+        ct(
+            head(n, (96, 96)),
+            InstanceNumber=n + 1,
+            ImagePositionPatient=[0, 0, 5 * n],
+            **attributes,
+        )
+        for n in range(count)
+    ]
+
+
+def uids(datasets):
+    return sorted(each.SOPInstanceUID for each in datasets)
+
+
 def series(folder, count, **options):
     slices = (ct(head(n, **options), ImagePositionPatient=[0, 0, n]) for n in range(count))
     return [save(dataset, folder / f"{n:02}.dcm") for n, dataset in enumerate(slices)]

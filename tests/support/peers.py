@@ -1,11 +1,14 @@
 """A daic node, and the DICOM peers that talk to it, all on loopback."""
 
 import datetime
+import io
 import json
+import re
 import signal
 import sqlite3
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from glob import glob
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -15,10 +18,11 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from pynetdicom import AE, build_context, evt
+from pydicom import uid
+from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, build_context, evt
 
-from daic_service.node.transport import keep_responses
-from tests.support.tools import DAIC, background, free_port, need, wait_for
+from daic_service.remote.transport import keep_responses
+from tests.support.tools import DAIC, background, daic, free_port, need, wait_for
 
 ORTHANC_PLUGINS = Path("/usr/share/orthanc/plugins")
 
@@ -39,7 +43,8 @@ class Node:
         return self.query("SELECT * FROM objects ORDER BY id")
 
     def files(self):
-        return sorted(self.archive.glob("*/*/*.dcm"))
+        """Unlike `Path.glob`, this bears a folder that is pruned under it."""
+        return sorted(map(Path, glob(f"{self.archive}/*/*/*.dcm")))  # noqa: PTH207
 
     def settled(self):
         """Waits until nothing is in the spool."""
@@ -53,6 +58,23 @@ class Node:
 
     def send(self, *datasets, **options):
         return send(self.port, *datasets, **options)
+
+    def reload(self, config):
+        """Returns once the log has said how it went."""
+
+        def answers():
+            return len(re.findall("Reloaded|old settings stay", self.log.read_text()))
+
+        before = answers()
+        (self.log.parent / "node.toml").write_text(config)
+        self.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: answers() > before)
+
+    def status(self):
+        return json.loads(self.daic("status", "--json").stdout)
+
+    def daic(self, *arguments, **options):
+        return daic(*arguments, "--archive", self.archive, **options)
 
     def stop(self):
         self.process.send_signal(signal.SIGTERM)
@@ -105,6 +127,41 @@ def scp(port, handler, contexts, **options):
 
 
 @contextmanager
+def pacs(port, answer=lambda dataset: 0, syntaxes=ALL_TRANSFER_SYNTAXES):
+    """Yields the list of what it has stored, in order of arrival."""
+    got = []
+
+    def store(event):
+        dataset = event.dataset
+        dataset.file_meta = event.file_meta
+        if not (status := answer(dataset)):
+            got.append(dataset)
+        return status
+
+    classes = (
+        uid.CTImageStorage,
+        uid.SecondaryCaptureImageStorage,
+        uid.KeyObjectSelectionDocumentStorage,
+    )
+    with scp(port, store, [(each, syntaxes) for each in classes]):
+        yield got
+
+
+def destination(name, port, send="result", title="PACS", **more):
+    """A table of the node's settings. The values of `more` are TOML."""
+    address = port if isinstance(port, str) else f"{title}@127.0.0.1:{port}"
+    lines = [f'name = "{name}"', f'address = "{address}"', f'send = "{send}"']
+    return "\n".join(["[[destinations]]", *lines, *(f"{k} = {v}" for k, v in more.items()), ""])
+
+
+def held_by(client):
+    """What an Orthanc holds, by UID."""
+    files = (client.get(f"/instances/{each}/file") for each in client.get("/instances").json())
+    found = [pydicom.dcmread(io.BytesIO(each.content)) for each in files if each.is_success]
+    return {each.SOPInstanceUID: each for each in found}
+
+
+@contextmanager
 def storescp(folder, port, *flags):
     folder.mkdir(exist_ok=True)
     with background([need("storescp"), "-od", folder, *flags, port], port=port):
@@ -117,11 +174,12 @@ def orthanc(folder, **settings):
     program = need("Orthanc")
     # Orthanc stores JPEG 2000 by itself, but renders it only through GDCM.
     names = ["Gdcm", *(["Python"] if "PythonScript" in settings else [])]
+    names += ["DicomWeb"] if "DicomWeb" in settings else []
     plugins = [ORTHANC_PLUGINS / f"libOrthanc{name}.so" for name in names]
     if not all(path.exists() for path in plugins):
-        pytest.skip("needs orthanc-gdcm and orthanc-python")
-    folder.mkdir()
-    http, dicom = free_port(), free_port()
+        pytest.skip("needs orthanc-gdcm, orthanc-dicomweb and orthanc-python")
+    folder.mkdir(exist_ok=True)
+    http, dicom = settings.get("HttpPort", free_port()), settings.get("DicomPort", free_port())
     settings |= {
         "StorageDirectory": str(folder / "db"),
         "IndexDirectory": str(folder / "db"),

@@ -5,12 +5,12 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from daic.errors import UsageError
 from daic.runtime.database import is_outdated
-from daic.runtime.files import make_folder
+from daic.runtime.files import make_folder, share, sync
 from daic_service.node.config import MB
 from daic_service.node.ledger.schema import SCHEMA
 
@@ -26,6 +26,8 @@ class Archive:
         self.incoming = self._state / "incoming"
         #: In the ledger, and waiting to be processed.
         self.spool = self._state / "spool"
+        #: What waits for a destination of originals, named by checksum.
+        self.outbox = self._state / "outbox"
         #: Half-written files. Nothing here has been promised to anyone.
         self.scratch = self._state / "partial"
 
@@ -37,8 +39,26 @@ class Archive:
     def original(self, digest: str) -> Path:
         return self._state / "originals" / digest[:2] / digest
 
+    def post(self, file: Path, sha256: str) -> Path:
+        """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""
+        share(file, self.outbox / sha256, self.scratch)
+        return (self.outbox / sha256).relative_to(self.root)
+
+    def tidy(self, path: str) -> None:
+        """After a file has been removed: makes that durable, and removes the folders left empty."""
+        folder = (self.root / path).parent
+        with suppress(OSError):
+            sync(folder)
+            while folder != self.root and not folder.is_relative_to(self._state):
+                folder.rmdir()
+                folder = folder.parent
+
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.root).free
+
+    def used_percent(self) -> float:
+        usage = shutil.disk_usage(self.root)
+        return 100 * (1 - usage.free / usage.total)
 
     def has_room(self) -> bool:
         """The reserve is what lets the backlog be processed, and so frees space again."""
@@ -64,7 +84,7 @@ class Archive:
             if not any(_take(lock.fileno(), fcntl.LOCK_EX, pause) for pause in (0, 0.1, 0.3)):
                 raise UsageError(f"another node is serving {self.root}; stop it first")
             shutil.rmtree(self.scratch, ignore_errors=True)
-            for folder in (self.incoming, self.spool, self.scratch):
+            for folder in (self.incoming, self.spool, self.outbox, self.scratch):
                 make_folder(folder)
             yield
 

@@ -1,56 +1,86 @@
 """The node's settings, from a TOML file and from flags."""
 
-import re
-import ssl
 from ipaddress import ip_address, ip_network
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 
 from daic.errors import PolicyError
+from daic.policy import terms
+from daic.policy.matching import Match
 from daic.runtime.formats import DocumentFormat
-from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
+from daic.runtime.hours import Hours
+from daic.runtime.settings import AnyCase, Number, OneOrMany, Settings, explain, read_toml
+from daic_service.remote.addresses import (
+    Caller,
+    File,
+    Peer,
+    Service,
+    Tls,
+    authorization_in,
+    check_title,
+    parse_address,
+    parse_peer,
+)
 
 FORMAT = DocumentFormat("node settings")
 MB = 1_000_000
-_DESTINATION = re.compile(r"(.+)@(?:\[([\w:.%]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]+)")
-
-
-def _title(text: str) -> str:
-    if not re.fullmatch(r"[ -\[\]-~]{1,16}", text.strip()):
-        raise ValueError("an AE title is 1 to 16 ASCII characters, with no backslash")
-    return text.strip()
+#: The name of the destination that `forward` stands for.
+FORWARD = "forward"
 
 
 def _network(text: str) -> str:
     return str(ip_network(text.strip(), strict=False))
 
 
-def _beside_file(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = info.context or Path()
-    return folder / path
+def _withdrawal(value: Any) -> Any:
+    text = str(value).strip()
+    if text.lower() in ("iocm", "none"):
+        return "iocm" if text.lower() == "iocm" else None
+    if "://" not in text:
+        raise ValueError('write "iocm", or Orthanc\'s address as orthanc+http://HOST:PORT')
+    return parse_address(text if "+" in text.split("://")[0] else f"orthanc+{text}")
 
 
-class Destination(NamedTuple):
-    title: str
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"{self.title}@{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+def _tables(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
 
 
-def _destination(value: Any) -> Destination:
-    match = _DESTINATION.fullmatch(str(value).strip())
-    if not match or not 0 < int(match[4]) < 1 << 16:
-        raise ValueError("write it as AE@HOST:PORT, such as PACS@10.0.0.5:104")
-    return Destination(_title(match[1]), match[2] or match[3], int(match[4]))
-
-
-Title = Annotated[str, AfterValidator(_title)]
-File = Annotated[Path, AfterValidator(_beside_file)]
+Title = Annotated[str, AfterValidator(check_title)]
 Port = Annotated[int, Field(ge=0, lt=1 << 16)]
+Dimse = Annotated[Peer, PlainValidator(parse_peer)]
+
+
+class Destination(Settings):
+    name: Annotated[str, AnyCase, Field(min_length=1, max_length=64)]
+    address: Annotated[Peer | Service, PlainValidator(parse_address)]
+    send: Annotated[Literal["original", "result"], AnyCase] = "result"
+    match: Match = Match()
+    tls: Tls | None = None
+    credentials: File | None = None
+    #: By default it is asked for wherever it is offered.
+    commitment: bool | None = None
+    withdraw: Annotated[Literal["iocm"] | Service | None, PlainValidator(_withdrawal)] = None
+    #: True to send nothing of a series while a rule on age may still change it.
+    final_only: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.commitment and not isinstance(self.address, Peer):
+            raise ValueError("commitment needs a DIMSE address, AE@HOST:PORT")
+        if self.send == "original" and (self.withdraw or self.final_only):
+            raise ValueError('withdraw and final_only are for send = "result"')
+        if isinstance(self.withdraw, Service) and self.withdraw.kind != "orthanc":
+            raise ValueError("DICOMweb cannot withdraw; give orthanc+http://HOST:PORT or iocm")
+        return self
 
 
 class Access(Settings):
@@ -73,42 +103,21 @@ class Limits(Settings):
     min_free_mb: Annotated[Number, Field(ge=0)] | None = None
 
 
-class Tls(Settings):
-    certificate: File | None = None
-    key: File | None = None
-    #: Who signs the other side's certificate. For the listener, setting it demands one.
-    ca: File | None = None
-
-    def context(self, table: Literal["tls", "forward_tls"]) -> ssl.SSLContext:
-        listens = table == "tls"
-        if listens and not self.certificate:
-            raise PolicyError("tls.certificate: this key is required")
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if listens else ssl.PROTOCOL_TLS_CLIENT)
-        context.minimum_version = ssl.TLSVersion.TLSv1_2
-        try:
-            if self.certificate:
-                context.load_cert_chain(self.certificate, self.key, password="")
-            if self.ca:
-                context.load_verify_locations(self.ca)
-                context.verify_mode = ssl.CERT_REQUIRED
-            elif not listens:
-                context.load_default_certs()
-        except OSError as error:
-            files = ", ".join(str(each) for _, each in self if each)
-            raise PolicyError(
-                f"{table}: cannot load {files} ({error.strerror}); give PEM files, "
-                "and a key that matches the certificate and has no passphrase"
-            ) from None
-        return context
-
-
 class Config(Settings):
     version: Literal[1] = 1
     archive: File
     host: str = Field("127.0.0.1", min_length=1)
     port: Port = 11112
     ae_title: Title = "DAIC"
-    forward: Annotated[Destination, BeforeValidator(_destination)] | None = None
+    forward: Dimse | None = None
+    destinations: Annotated[tuple[Destination, ...], BeforeValidator(_tables)] = ()
+    #: A study is urgent once one of its objects meets any of these.
+    urgent: Annotated[tuple[Match, ...], BeforeValidator(_tables)] = (
+        Match(priority=("stat", "high")),
+    )
+    #: Where those who ask for Storage Commitment listen for the answer.
+    commit_to: Annotated[tuple[Dimse, ...], OneOrMany] = ()
+    log: Annotated[Literal["text", "json"], AnyCase] = "text"
     http_host: str = Field("127.0.0.1", min_length=1)
     http_port: Port | None = None
 
@@ -117,6 +126,11 @@ class Config(Settings):
     jobs: Annotated[int, Field(ge=1)] | None = None
     settle: Number = Field(60, ge=0)
     keep_days: Number = Field(30, ge=0)
+    #: With none, what is archived is never taken up again.
+    review_hours: Annotated[Hours, PlainValidator(Hours.parse)] | None = None
+    prune_days: Annotated[Number, Field(ge=0)] | None = None
+    prune_disk_percent: Annotated[Number, Field(gt=1, lt=100)] | None = None
+    hold_after: int = Field(6, ge=2, le=1000)
     drain_seconds: Number = Field(60, ge=0, le=86400)
     longest_retry_seconds: Number = Field(300, gt=0, le=86400)
 
@@ -124,6 +138,57 @@ class Config(Settings):
     limits: Limits = Field(default_factory=Limits)
     tls: Tls | None = None
     forward_tls: Tls | None = None
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        for key in ("name", "address"):
+            found = [(str(getattr(each, key)), each.send) for each in self.targets]
+            for index, (value, send) in enumerate(found):
+                earlier = [each[1] for each in found[:index] if each[0] == value]
+                if earlier and key == "name":
+                    raise ValueError(f"destinations: two are called '{value}'")
+                if set(earlier) - {send} and not any(
+                    each.match != Match() for each in self.targets
+                ):
+                    raise ValueError(
+                        f"destinations: {value} would get originals and their lossy twins; "
+                        "send it one or the other"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        if self.review_hours is None and any(each.final_only for each in self.destinations):
+            raise ValueError("final_only would wait for ever; set review_hours too")
+        return self
+
+    @property
+    def targets(self) -> tuple[Destination, ...]:
+        """The destinations, with the one that `forward` stands for."""
+        if self.forward is None:
+            return self.destinations
+        short = Destination.model_construct(
+            name=FORWARD, address=self.forward, tls=self.forward_tls
+        )
+        return (short, *self.destinations)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Conditions that are allowed, but unlikely to match any object."""
+        matches = [(f"destination {each.name}", each.match) for each in self.destinations]
+        return [
+            f"{where}: {key}: {doubt}"
+            for where, match in matches + [("urgent", each) for each in self.urgent]
+            for key in terms.KNOWN
+            for doubt in terms.doubts(key, getattr(match, key))
+        ]
+
+    def caller(self, destination: Destination) -> Caller:
+        """Reads the destination's files, so it finds what is wrong with them."""
+        table = "forward_tls" if destination.name == FORWARD else f"destination {destination.name}"
+        tls = destination.tls.context(table) if destination.tls else None
+        secret = authorization_in(destination.credentials)
+        return Caller(self.ae_title, tls, secret, self.limits.idle_seconds)
 
     @classmethod
     def load(cls, file: Path | None, **flags: Any) -> "Config":

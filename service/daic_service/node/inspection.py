@@ -1,92 +1,89 @@
 """What the node asks its workers about a file, since a file from the network may be anything."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
-from pydicom import uid
-from pynetdicom.dsutils import split_dataset
-
-from daic.dicom.expansion import expand
-from daic.dicom.reading import parsing
+from daic.dicom.reading import open_source, parsing
 from daic.dicom.values import text
 from daic.errors import ImageError
+from daic.pipeline import scope
 from daic.pipeline.members import survey
 from daic.pipeline.series import Member
-from daic.runtime.files import new_file
+from daic.policy.matching import Facts, Match
+from daic.runtime.files import checksum
+from daic_service.remote.envelopes import Envelope
 
 
 @dataclass(frozen=True)
-class Envelope:
-    """The file meta information, which daic wrote and can trust to be readable."""
-
-    sop_class: str
-    sop_instance: str
-    syntax: str
-    sender: str
-    #: Where the data set begins.
-    start: int
-
-    @classmethod
-    def of(cls, path: Path) -> "Envelope":
-        with parsing():
-            meta, start = split_dataset(path)
-        keywords = ("MediaStorageSOPClassUID", "MediaStorageSOPInstanceUID", "TransferSyntaxUID")
-        sop_class, instance, syntax = (text(meta, each) for each in keywords)
-        return cls(sop_class, instance, syntax, text(meta, "SendingApplicationEntityTitle"), start)
+class Questions:
+    scratch: Path
+    #: Whether a derived image protects those that it was made from.
+    sources: bool
+    assumed_part: str | None
+    #: The destinations that have conditions.
+    routes: Mapping[str, Match]
+    urgent: Sequence[Match]
 
 
 @dataclass(frozen=True)
 class Identity:
+    #: Who sent it is left out, so that a resend from anywhere is known for what it is.
     sha256: str
-    sender: str
+    file_sha256: str
+    envelope: Envelope
     member: Member
+    routes: tuple[str, ...] = ()
+    urgent: bool = False
+    accession: str = ""
+    #: True for a rejection note that some daic wrote.
+    is_note: bool = False
 
 
-def identify(paths: Sequence[Path], scratch: Path, sources: bool) -> list[Identity]:
-    return [_identify(path, scratch, sources) for path in paths]
+def identify(paths: Sequence[Path], questions: Questions) -> list[Identity]:
+    return [_identify(path, questions) for path in paths]
 
 
-def identify_unread(path: Path) -> Identity:
+def identify_unread(path: Path, questions: Questions) -> Identity:
     """For an object whose data set cannot be read."""
     try:
         envelope = Envelope.of(path)
     except ImageError:
-        envelope = Envelope("", "", "", "", 0)
-    # Who sent it is left out, so that a resend from anywhere is known for what it is.
-    digest = hashlib.sha256(envelope.syntax.encode(errors="replace") + b"\0")
+        envelope = Envelope(path)
+    known = Identity(envelope.digest(), checksum(path), envelope, Member(uid=envelope.sop_instance))
+    facts = Facts(sop_class=envelope.sop_class, sender=envelope.sender.lower())
+    return _routed(known, facts, questions)
+
+
+def accession_digest(number: str) -> str:
+    return hashlib.sha256(number.strip().upper().encode(errors="replace")).hexdigest()[:32]
+
+
+def accession_in(path: Path) -> str:
+    with path.open("rb") as file, open_source(file) as source, parsing():
+        return accession_digest(text(source.identifiers(), "AccessionNumber"))
+
+
+def _identify(path: Path, questions: Questions) -> Identity:
+    known = identify_unread(path, questions)
     with path.open("rb") as file:
-        file.seek(envelope.start)
-        sha256 = hashlib.file_digest(file, lambda: digest).hexdigest()
-    return Identity(sha256, envelope.sender, Member(uid=envelope.sop_instance))
+        member = survey(file, sources=questions.sources, scratch=questions.scratch)
+        known = replace(known, member=replace(member, uid=member.uid or known.member.uid))
+        with suppress(ImageError), open_source(file, questions.scratch) as source, parsing():
+            header = source.header
+            known = replace(
+                known,
+                accession=accession_digest(text(header, "AccessionNumber")),
+                is_note=(text(header, "Modality"), text(header, "Manufacturer")) == ("KO", "daic"),
+            )
+            facts = scope.facts(source, None, questions.assumed_part, date.today())
+            return _routed(known, facts, questions)
+    return known
 
 
-def _identify(path: Path, scratch: Path, sources: bool) -> Identity:
-    known = identify_unread(path)
-    with path.open("rb") as file:
-        member = survey(file, sources=sources, scratch=scratch)
-    return replace(known, member=replace(member, uid=member.uid or known.member.uid))
-
-
-def same_content(path: Path, others: Sequence[Path], scratch: Path) -> bool:
-    """Whether one of the others holds the same values, in whatever transfer syntax."""
-    ours = _content(path, scratch)
-    return ours is not None and any(_content(other, scratch) == ours for other in others)
-
-
-def _content(path: Path, scratch: Path) -> str | None:
-    try:
-        plain = expanded(path, uid.ImplicitVRLittleEndian, scratch)
-    except ImageError:
-        return None
-    try:
-        return identify_unread(plain).sha256
-    finally:
-        plain.unlink()
-
-
-def expanded(path: Path, syntax: str, scratch: Path) -> Path:
-    with path.open("rb") as file, new_file(scratch) as target:
-        expand(file, target, syntax, scratch)
-    return Path(target.name)
+def _routed(known: Identity, facts: Facts, questions: Questions) -> Identity:
+    routes = tuple(name for name, match in questions.routes.items() if match.holds(facts))
+    return replace(known, routes=routes, urgent=any(e.holds(facts) for e in questions.urgent))

@@ -1,6 +1,5 @@
 """The storage SCP: lets senders in, and answers each object once it is on disk."""
 
-import logging
 import socket
 import socketserver
 import threading
@@ -10,7 +9,7 @@ from functools import partial
 from typing import Any, cast
 
 from pydicom import Dataset
-from pynetdicom import NonPatientObjectPresentationContexts, build_context, evt
+from pynetdicom import evt
 from pynetdicom.association import Association
 from pynetdicom.dimse_messages import DIMSEMessage
 from pynetdicom.events import Event
@@ -18,15 +17,17 @@ from pynetdicom.transport import RequestHandler, ThreadedAssociationServer
 
 from daic.dicom.derivation import element
 from daic.dicom.writing import file_meta
-from daic_service.node.archive import Archive
+from daic_service.node import negotiation
+from daic_service.node.answering import Answerer
+from daic_service.node.asking import take_report
 from daic_service.node.config import MB, Config
+from daic_service.node.parts import Parts
 from daic_service.node.spooling import Arrival
-from daic_service.node.transport import application_entity, tune
+from daic_service.node.story import log
+from daic_service.remote.transport import application_entity, tune
 from daic_service.web import cannot_listen
 
-_log = logging.getLogger("daic.node")
-_VERIFICATION = "1.2.840.10008.1.1"
-_NON_PATIENT = {each.abstract_syntax for each in NonPatientObjectPresentationContexts}
+_C_STORE = 0x0001
 #: Connections that have not yet asked for an association.
 _MOST_PENDING = 256
 _GREETING_SECONDS = 30
@@ -38,9 +39,9 @@ class Listener(ThreadedAssociationServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, config: Config, archive: Archive) -> None:
-        self.config, self.archive = config, archive
-        self.tls = config.tls and config.tls.context("tls")
+    def __init__(self, parts: Parts, answerer: Answerer) -> None:
+        self.parts, self.answerer, config = parts, answerer, parts.setup.config
+        self.tls = config.tls and config.tls.context("tls", listens=True)
         self.slots = threading.Semaphore(config.limits.associations)
         self.sessions: set[_Session] = set()
         self._connections = threading.Semaphore(config.limits.associations + _MOST_PENDING)
@@ -54,9 +55,13 @@ class Listener(ThreadedAssociationServer):
         except (OSError, ValueError) as error:
             raise cannot_listen(config.host, config.port, error) from None
 
+    @property
+    def config(self) -> Config:
+        return self.parts.setup.config
+
     def verify_request(self, request: Any, client_address: Any) -> bool:
         if not self.config.access.admits(client_address[0]):
-            _log.warning("Refused %s: it is not in access.addresses", client_address[0])
+            log.warning("Refused %s: it is not in access.addresses", client_address[0])
             return False
         return self._connections.acquire(blocking=False)
 
@@ -84,7 +89,7 @@ class _Session(RequestHandler):
 
     def handle(self) -> None:
         self._arrivals: dict[int, Arrival] = {}
-        self._admitted = False
+        self._admitted = self._rejected = False
         if not self._greet():
             return
         self._association = association = self._create_association()
@@ -93,10 +98,14 @@ class _Session(RequestHandler):
         association.bind(evt.EVT_REQUESTED, self._on_request)
         association.bind(evt.EVT_PDU_RECV, self._on_pdu)
         association.bind(evt.EVT_C_STORE, self._on_store)
+        association.bind(evt.EVT_N_ACTION, self._on_action)
+        association.bind(evt.EVT_N_EVENT_REPORT, self._on_report)
         association.bind(evt.EVT_CONN_CLOSE, self._on_close)
         try:
             association.start()
             association.join()
+            if not (association.is_released or self._rejected):
+                self._log_abort()
         finally:
             for arrival in self._arrivals.values():
                 arrival.discard()
@@ -108,6 +117,14 @@ class _Session(RequestHandler):
     def hang_up(self) -> None:
         with suppress(OSError):
             self.request.shutdown(socket.SHUT_RDWR)
+
+    def _log_abort(self) -> None:
+        if self._admitted:
+            who = f"{self._association.requestor.ae_title} at {self.client_address[0]}"
+            cut = ", and an object that was half sent is not stored" if self._arrivals else ""
+            log.warning("The association from %s was aborted%s", who, cut)
+        else:
+            log.warning("Aborted %s: it made no valid DICOM request", self.client_address[0])
 
     def _greet(self) -> bool:
         """A health check's bare connection ends here, before it costs pynetdicom's threads."""
@@ -122,29 +139,28 @@ class _Session(RequestHandler):
                 self.request = self.server.tls.wrap_socket(self.request, server_side=True)
         except OSError as error:
             cause = getattr(error, "reason", None) or error
-            _log.warning("Refused %s: the TLS handshake failed (%s)", self.client_address[0], cause)
+            log.warning("Refused %s: the TLS handshake failed (%s)", self.client_address[0], cause)
             return False
         return True
 
     def _on_request(self, event: Event) -> None:
         request: Any = event.assoc.requestor.primitive
+        contexts = request.presentation_context_definition_list
         titles = self.server.config.access.titles
+        if titles and negotiation.is_only_commitment(contexts):  # A destination's report.
+            titles += tuple(route.title or "" for route in self.server.parts.setup.routes)
         if titles and request.calling_ae_title.strip() not in titles:
             return self._reject(_UNKNOWN_TITLE, "its AE title is not in access.titles")
         if not self.server.slots.acquire(blocking=False):
             return self._reject(_TOO_MANY, "limits.associations has been reached")
         self._admitted = True
         self.server.sessions.add(self)
-        # pynetdicom's unrestricted storage leaves these out.
-        syntaxes: dict[str, list[str]] = {}
-        for context in request.presentation_context_definition_list:
-            if context.abstract_syntax in (_VERIFICATION, *_NON_PATIENT):
-                syntaxes.setdefault(context.abstract_syntax, []).extend(context.transfer_syntax)
-        event.assoc.acceptor.supported_contexts = [build_context(*e) for e in syntaxes.items()]
+        event.assoc.acceptor.supported_contexts = negotiation.steer(contexts)
 
     def _reject(self, code: tuple[int, int, int], why: str) -> None:
         request: Any = self._association.requestor.primitive
-        _log.warning("Refused %s at %s: %s", request.calling_ae_title, self.client_address[0], why)
+        log.warning("Refused %s at %s: %s", request.calling_ae_title, self.client_address[0], why)
+        self._rejected = True
         self._association.acse.send_reject(*code)
         self._association.kill()
 
@@ -156,12 +172,25 @@ class _Session(RequestHandler):
         if self._admitted and event.assoc.dimse.message is None:
             message = event.assoc.dimse.message = DIMSEMessage()
             most = self.server.config.limits.object_mb * MB
-            message.data_set = Arrival(self.server.archive, most, partial(self._meta, message))
+            message.data_set = Arrival(
+                self.server.parts.archive,
+                most,
+                partial(self._meta, message),
+                lambda: message.command_set.get("CommandField") == _C_STORE,
+            )
 
     def _meta(self, message: DIMSEMessage) -> bytes:
         """Called as an arrival opens its file."""
         self._arrivals[id(message.data_set)] = cast(Arrival, message.data_set)
         return _file_start(self._association, message)
+
+    def _on_action(self, event: Event) -> tuple[int, None]:
+        take = self.server.answerer.take
+        return take(event.action_type, event.action_information, event.assoc), None
+
+    def _on_report(self, event: Event) -> tuple[int, None]:
+        take_report(self.server.parts, event.event_information)
+        return 0, None
 
     def _on_store(self, event: Event) -> Dataset:
         request: Any = event.request
@@ -172,7 +201,7 @@ class _Session(RequestHandler):
         status.Status = 0xA700 if refusal else 0x0000
         if refusal:
             status.ErrorComment = refusal[:64]
-            _log.error("Refused %s: %s", request.AffectedSOPInstanceUID, refusal)
+            log.error("Refused %s: %s", request.AffectedSOPInstanceUID, refusal)
         return status
 
 

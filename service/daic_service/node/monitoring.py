@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastapi import FastAPI
 from fastapi.responses import HTMLResponse, JSONResponse, Response
@@ -23,6 +23,13 @@ _GAUGES = {
     "forward_stuck_objects": ("stuck", "Queued, and failed at least once"),
     "forward_oldest_seconds": ("oldest_queued_seconds", "Age of the oldest in the queue"),
     "flagged_objects": ("flagged", "Objects that need a person's attention"),
+    "forward_held_objects": ("held", "Out of the queue until a person retries or cancels them"),
+}
+_BY_DESTINATION = {
+    "queued_objects": ("queued", "Not yet delivered"),
+    "held_objects": ("held", "Out of the queue until a person acts"),
+    "uncommitted_objects": ("uncommitted", "Delivered, and not yet committed to"),
+    "oldest_seconds": ("oldest_seconds", "Age of the oldest that is queued or uncommitted"),
 }
 
 
@@ -35,6 +42,13 @@ class _Metrics:
         yield GaugeMetricFamily("daic_healthy", "1 if /health passes", self.healthy)
         for name, (field, meaning) in _GAUGES.items():
             yield GaugeMetricFamily(f"daic_{name}", meaning, getattr(self.status, field))
+        needed = bool(self.status.attention)
+        yield GaugeMetricFamily("daic_needs_attention", "1 if the page is red", needed)
+        for name, (field, meaning) in _BY_DESTINATION.items():
+            gauge = GaugeMetricFamily(f"daic_destination_{name}", meaning, labels=["destination"])
+            for each in self.status.destinations:
+                gauge.add_metric([each.name], getattr(each, field))
+            yield gauge
         counts = Counter({"lossy": 0, "lossless": 0, "unchanged": 0})
         for row in self.status.reasons:
             counts[row.action] += row.objects
@@ -44,8 +58,18 @@ class _Metrics:
         yield objects
 
 
-def application(status: Callable[[], Status], troubles: Callable[[], list[str]]) -> FastAPI:
+def application(
+    read: Callable[[str], Status],
+    troubles: Callable[[], list[str]],
+    bad_reload: Callable[[], str | None],
+) -> FastAPI:
+    """Troubles fail the health check: they keep the node from taking objects."""
     app = FastAPI(openapi_url=None)
+
+    def status(uid: str = "") -> Status:
+        found = read(uid)
+        more = [*troubles(), *filter(None, [bad_reload()])]
+        return replace(found, attention=more + found.attention)
 
     @app.api_route("/health", methods=["GET", "HEAD"])
     def health() -> JSONResponse:
@@ -59,8 +83,8 @@ def application(status: Callable[[], Status], troubles: Callable[[], list[str]])
         return Response(text, media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/")
-    def page() -> HTMLResponse:
+    def page(uid: str = "") -> HTMLResponse:
         template = environment(__package__).get_template("status.html")
-        return HTMLResponse(template.render(status=status(), troubles=troubles()))
+        return HTMLResponse(template.render(status=status(uid.strip()), uid=uid.strip()))
 
     return app

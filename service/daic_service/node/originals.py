@@ -1,18 +1,18 @@
 """The retained originals of lossy results: bringing them back, and purging them in time."""
 
-import logging
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
 from daic.errors import DaicError
-from daic.runtime.files import copy_into, make_folder, publish, sync
+from daic.runtime.files import copy_into, make_folder, publish
 from daic_service.filing import is_intact, place
 from daic_service.node.archive import Archive
+from daic_service.node.dispatching import Dispatcher
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
+from daic_service.node.story import log
 
-_log = logging.getLogger("daic.node")
 _DAY = 86400
 _RECHECK_SECONDS = 3600
 _AT_ONCE = 100
@@ -25,6 +25,7 @@ class GoneError(DaicError):
 class Originals:
     def __init__(self, archive: Archive, ledger: Ledger) -> None:
         self._archive, self._ledger = archive, ledger
+        self._dispatcher = Dispatcher(archive, ledger)
 
     def restore(self, member: Stored) -> list[Path]:
         """All of its series or none of it, into the archive and the queue for forwarding.
@@ -45,6 +46,8 @@ class Originals:
                 late = self._renamed(member) != [objects.fresh(row) for row in rows]
                 for row in () if late else due:
                     self._swap(objects.fresh(row), copies.get(row.id))
+                if not late:
+                    self._dispatcher.results([objects.with_id(key) for key in copies])
         if late:  # A slice has joined the series meanwhile.
             return self.restore(member)
         for row in due:
@@ -61,8 +64,29 @@ class Originals:
                 raise GoneError("another object refers to one of its lossy results")
         return rows
 
+    def consequences(self, member: Stored) -> list[tuple[str, bool]]:
+        """What each destination will hold after a restore, and whether that is each image once."""
+        rows = [row for row in self._renamed(member) if row.is_lossy]
+        found = []
+        for route in self._dispatcher.holding_lossy(rows):
+            once = False
+            if rows[0].result_uid == rows[0].source_uid:
+                will = "gets the originals under UIDs that it has, and may keep the lossy copies"
+            elif once := route.withdraws:
+                will = "gets the originals, and then the lossy copies are withdrawn"
+            elif once := "result_series_uid" in rows[0].record:
+                will = "gets the originals, and keeps the lossy copies as a series of their own"
+            else:
+                will = (
+                    f"will hold each of {len(rows):,} images twice, lossy and original, until you "
+                    "delete the lossy ones there; `withdraw` in its settings avoids that"
+                )
+            found.append((f"{route.name} {will}", once))
+        return found
+
     def _renamed(self, member: Stored) -> list[Stored]:
         rows = self._ledger.objects.series_of(member)
+        rows = [row for row in rows if not (row.original == "restored" and row.pruned_at)]
         return [row for row in rows if row.action == "lossy" and row.state != "waiting"]
 
     def _swap(self, row: Stored, copy: Path | None) -> None:
@@ -72,10 +96,9 @@ class Originals:
             same_uid = row.result_uid == row.source_uid
             path = Path(row.path) if same_uid and row.path else _place(root, row)
             publish(copy, root / path)
-            self._ledger.deliveries.queue(row, path, str(row.original_sha256))
         if row.path and Path(row.path) != path:
             (root / row.path).unlink(missing_ok=True)
-            sync((root / path).parent)
+            self._archive.tidy(row.path)
         self._ledger.objects.restore(row, path)
 
     def export(self, row: Stored, folder: Path) -> Path:
@@ -89,15 +112,18 @@ class Originals:
         """The series that an object has referred to since they were compressed."""
         for row in self._ledger.objects.wanted_back(1):
             try:
+                doubled = [words for words, once in self.consequences(row) if not once]
                 self.restore(row)
-                _log.info("Series %s: restored, since it must keep its UIDs", row.series_uid)
+                log.info("Study %s: restored series %s", row.study_uid, row.series_uid)
+                for words in doubled:
+                    log.warning("Study %s: %s", row.study_uid, words)
             except GoneError as error:
                 flag = f"its series must keep its UIDs, but {error}; send the series again"
                 with self._ledger.transaction():
                     for each in self._ledger.objects.series_of(row):
                         if each.wanted:
                             self._ledger.objects.give_up_restoring(each, flag)
-                _log.error("%s: %s", row.source_uid, flag)
+                log.error("%s: %s", row.source_uid, flag)
             return True
         return False
 
@@ -105,7 +131,8 @@ class Originals:
         """Only where the result has been delivered, and still has the checksum that was judged."""
         rows = self._ledger.objects.expired(time.time() - keep_days * _DAY, _AT_ONCE)
         for row in rows:
-            verified = is_intact(self._archive.file(row.path), row.result_sha256)
+            # A result is pruned only after it has been checked, and delivered.
+            verified = row.pruned_at or is_intact(self._archive.file(row.path), row.result_sha256)
             with self._ledger.transaction():
                 if self._ledger.objects.fresh(row) != row:
                     continue
@@ -122,6 +149,8 @@ class Originals:
             raise GoneError("an original has been purged")
         path = self._archive.original(row.source_sha256)
         if row.original == "restored":
+            if row.pruned_at:
+                raise GoneError("it was restored and delivered, and has been pruned since")
             path = self._archive.file(row.restored_path)
         if not is_intact(path, row.original_sha256):
             raise GoneError("an original is missing or damaged")

@@ -1,142 +1,216 @@
-"""Runs the node's parts side by side until a signal, then drains them."""
+"""Runs the node's stages side by side, reloads them on SIGHUP, and drains them at the end."""
 
 import json
-import logging
 import signal
-import sqlite3
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import asdict
+from datetime import date
 from functools import partial
 
 from daic.batch import executors
+from daic.batch.warming import warm
+from daic.errors import DaicError
 from daic.policy.schema import Policy
 from daic.runtime.isolation import Workers
 from daic_service import web
+from daic_service.node.answering import Answerer
 from daic_service.node.archive import Archive
-from daic_service.node.config import Config
+from daic_service.node.asking import Asker
+from daic_service.node.config import FORWARD, Config
 from daic_service.node.forwarding import Forwarder
+from daic_service.node.housekeeping import Housekeeper
 from daic_service.node.intake import Intake
 from daic_service.node.ledger import Ledger
 from daic_service.node.listener import Listener
+from daic_service.node.loops import Loop
 from daic_service.node.originals import Originals
+from daic_service.node.parts import Parts, Setup
 from daic_service.node.processing import Processor
-from daic_service.node.status import read_status
+from daic_service.node.reviewing import Reviewer
+from daic_service.node.story import log
+from daic_service.remote.addresses import Peer
 
-_log = logging.getLogger("daic.node")
-_AFTER_FAILURE_SECONDS = 2
-
-
-class _Loop(threading.Thread):
-    """Repeats a step, at once if it found work and after a pause if not. No error ends it."""
-
-    def __init__(self, name: str, step: Callable[[], bool], pause: float) -> None:
-        super().__init__(name=name, daemon=True)
-        self._step, self._pause = step, pause
-        self._finishing, self._cancelled = threading.Event(), False
-        self.trouble: str | None = None
-
-    def run(self) -> None:
-        while not self._cancelled:
-            last = self._finishing.is_set()
-            if not self._try():
-                if last:
-                    return
-                self._finishing.wait(_AFTER_FAILURE_SECONDS if self.trouble else self._pause)
-
-    def finish(self, deadline: float) -> None:
-        """Lets it run until it has no work, or until the deadline."""
-        self._finishing.set()
-        self.join(max(deadline - time.monotonic(), 0))
-        self._cancelled = True
-
-    def _try(self) -> bool:
-        try:
-            busy, self.trouble = self._step(), None
-        except Exception as error:  # noqa: BLE001 - all work is on disk, and is tried again
-            # Any other message might quote a header.
-            cause = error if isinstance(error, OSError | sqlite3.Error) else type(error).__name__
-            trouble = f"{self.name} is held up ({cause})"
-            if trouble != self.trouble and not self._cancelled:
-                _log.error("%s; it will be tried again", trouble)
-            busy, self.trouble = False, trouble
-        return busy
+_NEED_RESTART = (
+    *("archive", "host", "port", "ae_title", "http_host", "http_port"),
+    *("jobs", "limits", "tls", "log"),
+)
+_COMPRESSION_NICENESS = 10
+Load = Callable[[], tuple[Config, Policy]]
 
 
-def run(config: Config, policy: Policy) -> None:
-    stop = threading.Event()
+def run(setup: Setup, load: Load) -> None:
+    stop, reload = threading.Event(), threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
+    signal.signal(signal.SIGHUP, lambda *_: reload.set())
+    config = setup.config
     archive = Archive(config.archive, config.limits.min_free_mb)
     with ExitStack() as stack:
         stack.enter_context(archive.owned())
         ledger = stack.enter_context(closing(Ledger(archive.ledger)))
-        loops = _loops(config, policy, archive, ledger, stack)
+        workers = stack.enter_context(Workers())
+        workers.warm()
+        engine = stack.enter_context(executors.local(config.jobs, niceness=_COMPRESSION_NICENESS))
+        node = _Node(Parts(setup, archive, ledger, engine, workers), stop)
+        node.start(stack)
+        while not stop.wait(0.2):
+            if reload.is_set():
+                reload.clear()
+                node.reload(load)
+        node.drain()
+    log.info("Stopped. What is still waiting or queued carries on at the next start.")
 
-        def troubles() -> list[str]:
-            found = [loop.trouble for loop in loops if loop.trouble]
-            found += [] if archive.has_room() else ["the archive's disk is nearly full"]
-            return found + (["the node is stopping"] if stop.is_set() else [])
 
+class _Node:
+    def __init__(self, parts: Parts, stop: threading.Event) -> None:
+        self._parts, self._stop = parts, stop
+        self._intake, self._answerer = Intake(parts), Answerer(parts)
+        self._originals, housekeeper = Originals(parts.archive, parts.ledger), Housekeeper(parts)
+        housekeeper.sweep()
+        #: In the order in which an object passes through them.
+        self._stages = [
+            Loop("intake", self._intake.step, 0.1),
+            Loop("compression", Processor(parts).step, 0.2),
+            Loop("restoring", self._originals.restore_wanted, 0.5),
+        ]
+        self._senders: dict[str, Loop] = {}
+        #: Nothing waits for these at the end.
+        self._chores = [
+            Loop("answering commitment", self._answerer.step, 0.2),
+            Loop("reviewing", Reviewer(parts).step, 1),
+            Loop("purging", lambda: self._originals.purge(parts.setup.config.keep_days), 1),
+            Loop("pruning", housekeeper.prune, 1),
+            Loop("emptying the outbox", housekeeper.empty_outbox, 3),
+            Loop("logging", parts.story.flush, 0.5),
+        ]
+        self._bad_reload: str | None = None
+
+    def start(self, stack: ExitStack) -> None:
+        setup = self._parts.setup
+        config = setup.config
+        warming = warm(setup.packed_policy, self._parts.engine)
+        self._intake.warm()
+        for each in warming:
+            each.result()
         if config.http_port is not None:
-            _monitor(config.http_host, config.http_port, archive, troubles, stack)
-        listener = Listener(config, archive)
-        ledger.record_settings(
-            policy=policy.id,
-            rules=json.dumps([rule.name for rule in policy.rules]),
-            forward=config.forward and str(config.forward),
-            shadow="on" if config.shadow else None,
-        )
-        for thread in (*loops, threading.Thread(target=listener.serve_forever, daemon=True)):
+            self._monitor(config.http_host, config.http_port, stack)
+        self._listener = Listener(self._parts, self._answerer)
+        self._adopt(setup)
+        serving = threading.Thread(target=self._listener.serve_forever, daemon=True)
+        for thread in (*self._stages, *self._chores, serving):
             thread.start()
-        host, port = listener.server_address[:2]
-        mode = " in shadow mode" if config.shadow else ""
-        _log.info(
-            "%s listens on %s port %s, with %s%s", config.ae_title, host, port, policy.id, mode
-        )
+        host, port = self._listener.server_address[:2]
+        mode = f"{setup.policy.id}{' in shadow mode' * config.shadow}"
+        log.info("%s listens on %s port %s, with %s", config.ae_title, host, port, mode)
 
-        while not stop.wait(1):
-            pass
-        _log.info("Draining, for at most %g s", config.drain_seconds)
-        deadline = time.monotonic() + config.drain_seconds
-        listener.drain(deadline)
-        for loop in loops:
+    def reload(self, load: Load) -> None:
+        old = self._parts.setup.config
+        try:
+            config, policy = load()
+            kept = {
+                k: getattr(old, k) for k in _NEED_RESTART if getattr(config, k) != getattr(old, k)
+            }
+            setup = Setup(config.model_copy(update=kept), policy)
+        except (DaicError, OSError) as error:
+            self._bad_reload = f"The old settings stay, since the new ones are wrong: {error}"
+            log.error("%s", self._bad_reload)
+            return
+        self._bad_reload = None
+        self._adopt(setup)
+        if kept:
+            log.warning("A change to %s takes a restart", ", ".join(kept))
+        log.info("Reloaded, with %s", policy.id)
+
+    def drain(self) -> None:
+        seconds = self._parts.setup.config.drain_seconds
+        log.info("Draining, for at most %g s", seconds)
+        deadline = time.monotonic() + seconds
+        self._listener.drain(deadline)
+        for loop in self._chores:
+            loop.cancel()
+        for loop in (*self._stages, *self._senders.values()):
             loop.finish(deadline)
-    _log.info("Stopped. What is still waiting or queued carries on at the next start.")
+        self._parts.story.flush(everything=True)
+
+    def _adopt(self, setup: Setup) -> None:
+        with self._parts.ledger.transaction():
+            _record(setup, self._parts.ledger)
+            self._parts.setup = setup
+        old, new = self._senders, {}
+        for loop in old.values():
+            loop.cancel()
+        for to in setup.config.targets:
+            forwarder, name = Forwarder(self._parts, setup, to), f"forwarding to {to.name}"
+            new[name] = Loop(name, forwarder.step, 0.1, after=old.get(name), close=forwarder.close)
+            if isinstance(to.address, Peer):
+                asker, name = (
+                    Asker(self._parts, setup, to, to.address),
+                    f"asking {to.name} to commit",
+                )
+                new[name] = Loop(name, asker.step, 0.5, after=old.get(name))
+        for loop in new.values():
+            loop.start()
+        self._senders = new
+        for warning in setup.config.warnings:
+            log.warning("%s", warning)
+        on_age = any(rule.match.days_until_change(-1) for rule in setup.policy.rules)
+        if on_age and setup.config.review_hours is None:
+            log.warning(
+                "A rule on age is applied on arrival only; set review_hours to apply it later"
+            )
+
+    def _troubles(self) -> list[str]:
+        loops = (*self._stages, *self._senders.values(), *self._chores)
+        found = [loop.trouble for loop in loops if loop.trouble]
+        found += [] if self._parts.archive.has_room() else ["the archive's disk is nearly full"]
+        return found + (["the node is stopping"] if self._stop.is_set() else [])
+
+    def _monitor(self, host: str, port: int, stack: ExitStack) -> None:
+        from daic_service.node.monitoring import application
+        from daic_service.node.status import read_status
+
+        # Its own connection, so that a scrape never holds the node up.
+        archive = self._parts.archive
+        ledger = stack.enter_context(closing(Ledger(archive.ledger)))
+        listener = stack.enter_context(web.bind(host, port))
+        status = partial(read_status, archive, ledger)
+        server = web.server(application(status, self._troubles, lambda: self._bad_reload))
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(setattr, server, "should_exit", True)
+        log.info("Status at %s", web.address(listener))
 
 
-def _loops(
-    config: Config, policy: Policy, archive: Archive, ledger: Ledger, stack: ExitStack
-) -> list[_Loop]:
-    """In the order in which an object passes through them."""
-    workers = stack.enter_context(Workers())
-    engine = stack.enter_context(executors.local(config.jobs))
-    intake, originals = Intake(archive, ledger, workers, policy), Originals(archive, ledger)
-    processor = Processor(config, policy, archive, ledger, engine, lambda: intake.complete_until)
-    loops = [
-        _Loop("intake", intake.step, 0.2),
-        _Loop("compression", processor.step, 0.2),
-        _Loop("restoring", originals.restore_wanted, 0.5),
-    ]
-    if config.forward:
-        forwarder = Forwarder(config, config.forward, archive, ledger, workers)
-        loops.append(_Loop("forwarding", forwarder.step, 0.5))
-    pause = min(max(config.keep_days * 86400, 1), 60)
-    return [*loops, _Loop("purging", partial(originals.purge, config.keep_days), pause)]
-
-
-def _monitor(
-    host: str, port: int, archive: Archive, troubles: Callable[[], list[str]], stack: ExitStack
-) -> None:
-    from daic_service.node.monitoring import application
-
-    # Its own connection, so that a scrape never holds the node up.
-    ledger = stack.enter_context(closing(Ledger(archive.ledger)))
-    listener = stack.enter_context(web.bind(host, port))
-    server = web.server(application(partial(read_status, archive, ledger), troubles))
-    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-    thread.start()
-    stack.callback(thread.join)
-    stack.callback(setattr, server, "should_exit", True)
-    _log.info("Status at %s", web.address(listener))
+def _record(setup: Setup, ledger: Ledger) -> None:
+    """Brings the ledger in line with new settings."""
+    config, policy, deliveries = setup.config, setup.policy, ledger.deliveries
+    before, routes = {each.name: each for each in ledger.routes()}, setup.routes
+    names, results = {each.name for each in routes}, [e for e in routes if e.send == "result"]
+    for old in before.values():  # A destination that has only been renamed keeps its queue.
+        heirs = [each for each in results if each.name not in before]
+        same = [
+            e
+            for e in routes
+            if e.name not in before and (e.address, e.send) == (old.address, old.send)
+        ]
+        heir = same or (heirs if old.name == FORWARD and len(heirs) == 1 else [])
+        if old.name not in names and heir:
+            deliveries.rename(old.name, heir[0].name)
+    if ledger.setting("policy") != policy.id:
+        ledger.objects.review_all(str(date.today()))
+    if not any(each.final_only for each in routes):
+        deliveries.undefer()
+    for name in names:
+        deliveries.update_target(name, commits=max(deliveries.target(name).commits, 0))
+    deliveries.retry()
+    ledger.record_settings(
+        policy=policy.id,
+        rules=json.dumps([rule.name for rule in policy.rules]),
+        forward=results[0].address if results else None,
+        destinations=json.dumps(list(map(asdict, routes))),
+        shadow="on" if config.shadow else None,
+    )

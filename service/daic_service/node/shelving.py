@@ -1,6 +1,5 @@
 """Puts the results of one series in the archive: all of them, or none."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -12,14 +11,13 @@ from daic.pipeline.decision import Decision
 from daic.pipeline.series import NOT_IMAGE, Member, SeriesPlan, Standing, plan_series
 from daic.runtime.files import checksum, copy_into, publish_all
 from daic_service.filing import ASIDE, place
-from daic_service.node.archive import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.parts import Parts
+from daic_service.node.story import log
 
 CONFLICT = "an object with the same UID and other content came earlier; both are kept"
 SHADOW = "shadow mode: it would have been lossy"
-
-_log = logging.getLogger("daic.node")
 
 
 @dataclass(frozen=True)
@@ -56,8 +54,9 @@ def plan_for(rows: Sequence[Stored], ledger: Ledger, *, shadow: bool) -> SeriesP
 
 
 class Shelver:
-    def __init__(self, archive: Archive, ledger: Ledger, *, shadow: bool) -> None:
-        self._archive, self._ledger, self._shadow = archive, ledger, shadow
+    def __init__(self, parts: Parts, *, shadow: bool) -> None:
+        self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
+        self._shadow = shadow
 
     def shelve(self, work: Work[Batch, Stored]) -> None:
         """If the plan no longer holds, the objects go on waiting and are planned again."""
@@ -74,6 +73,7 @@ class Shelver:
                 return
             for result, path in zip(results, paths, strict=True):
                 self._record(result, path, batch)
+            self._parts.dispatcher.results(list(map(self._ledger.objects.fresh, batch.rows)))
         with self._ledger.lock:
             for row in batch.rows:  # Unless a resend has just made it wait again.
                 if self._ledger.objects.fresh(row).state != "waiting":
@@ -115,9 +115,8 @@ class Shelver:
         with self._ledger.transaction():
             for result in results:
                 row, uid = result.row, result.decision.result_uid or result.row.source_uid
-                name = place(
-                    root / folder, row.study_uid, row.series_uid, uid, result.sha256, names
-                )
+                series = result.decision.result_series_uid or row.series_uid
+                name = place(root / folder, row.study_uid, series, uid, result.sha256, names)
                 names[name] = folder / name
                 if not (root / folder / name).exists():
                     self._ledger.objects.claim(row, folder / name)
@@ -145,7 +144,8 @@ class Shelver:
             shadow_bytes=result.shadow_bytes,
             flag=flag,
         )
-        if not batch.aside:
-            self._ledger.deliveries.queue(row, path, result.sha256)
-        level = logging.WARNING if flag else logging.INFO
-        _log.log(level, "%s: %s: %s", row.source_uid, decision.action, decision.explanation)
+        self._parts.story.add(
+            row.study_uid, "decided", action=decision.action, reason=decision.reason
+        )
+        if flag:
+            log.warning("%s needs attention: %s", row.source_uid, flag)

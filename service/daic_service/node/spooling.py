@@ -6,12 +6,14 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import IO, Any
 
 from daic.runtime.files import publish
 from daic_service.node.archive import Archive
 
 _CHECK_DISK_EVERY = 4 << 20
+_LARGEST_MESSAGE = 16 << 20
 
 
 class Arrival(io.BytesIO):
@@ -21,8 +23,16 @@ class Arrival(io.BytesIO):
     association with no status. Here the rest is read and dropped, so that A700 can be sent.
     """
 
-    def __init__(self, archive: Archive, most_bytes: float, meta: Callable[[], bytes]) -> None:
+    def __init__(
+        self,
+        archive: Archive,
+        most_bytes: float,
+        meta: Callable[[], bytes],
+        is_object: Callable[[], bool],
+    ) -> None:
+        """The other messages, those of Storage Commitment, stay in memory."""
         super().__init__()
+        self._is_object = cache(is_object)
         self._archive, self._most_bytes, self._meta = archive, most_bytes, meta
         self._path = archive.scratch / f"{uuid.uuid4().hex}.part"
         self._file: IO[bytes] | None = None
@@ -33,6 +43,12 @@ class Arrival(io.BytesIO):
         if self._refusal:
             return len(data)
         self._size += len(data)
+        if not self._is_object():
+            if self._size > _LARGEST_MESSAGE:
+                self._refusal = "too large"
+                self.truncate(0)
+                return len(data)
+            return super().write(data)
         try:
             if self._size > self._most_bytes:
                 self._refuse("the object is larger than this node's limit")

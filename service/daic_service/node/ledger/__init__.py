@@ -1,5 +1,6 @@
 """The node's record of every object. All of the node's SQL is in this package."""
 
+import json
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.deliveries import Deliveries
 from daic_service.node.ledger.figures import Figures
 from daic_service.node.ledger.objects import Objects
+from daic_service.node.ledger.records import Route
+from daic_service.node.ledger.requests import Requests
 
 
 class Ledger:
@@ -18,6 +21,7 @@ class Ledger:
         self.lock = self._db.lock
         self.objects = Objects(self._db)
         self.deliveries = Deliveries(self._db)
+        self.requests = Requests(self._db)
         self.figures = Figures(self._db)
 
     def close(self) -> None:
@@ -30,6 +34,12 @@ class Ledger:
     def setting(self, key: str) -> str | None:
         """How the node was last started."""
         return self._db.setting(key)
+
+    def routes(self) -> list[Route]:
+        """The destinations that the node last had."""
+        if listed := self.setting("destinations"):
+            return [Route(**each) for each in json.loads(listed)]
+        return [Route("forward", address) for address in filter(None, [self.setting("forward")])]
 
     def record_settings(self, **settings: str | None) -> None:
         for pair in settings.items():

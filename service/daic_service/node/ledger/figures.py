@@ -2,10 +2,25 @@
 
 from dataclasses import dataclass
 
+from daic.runtime.wording import counted
 from daic_service.node.ledger.connection import Connection
 
 _LISTED = 20
 _QUEUED = "FROM deliveries INDEXED BY queued WHERE delivered_at IS NULL"
+_MOVING = f"{_QUEUED} AND stopped IS NULL"
+#: The newest objects that are looked through for the list of studies.
+_NEWEST = 20_000
+_STUDY = """SELECT study_uid, datetime(max(received_at), 'unixepoch') AS utc, max(sender) AS sender,
+count(*) AS objects, count(DISTINCT series_uid) AS series, total(state = 'waiting') AS waiting,
+total(state = 'archived' AND action = 'lossy') AS lossy, total(state = 'restored') AS restored,
+count(pruned_at) AS pruned, count(flag) AS flagged, total(bytes_in) AS bytes_in,
+total(CASE state WHEN 'restored' THEN original_bytes ELSE bytes_out END) AS bytes_out
+FROM objects WHERE study_uid = ?"""
+_LINES = """SELECT target, study_uid, kind, max(d.urgent) AS urgent, count(*) AS objects,
+coalesce(stopped, CASE WHEN delivered_at IS NULL THEN 'queued' WHEN commitment = 'awaited'
+THEN 'uncommitted' ELSE 'delivered' END) AS state, min(queued_at) AS since, max(error) AS error,
+min(uid) AS example FROM deliveries AS d JOIN objects AS o ON o.id = d.object
+WHERE {} GROUP BY target, study_uid, kind, 6 ORDER BY min(d.id)"""
 _FLAGGED = "FROM objects WHERE flag IS NOT NULL"
 
 
@@ -55,6 +70,54 @@ class Recent:
     bytes_out: int
 
 
+@dataclass(frozen=True)
+class Line:
+    """The deliveries of one study to one destination that are in one state."""
+
+    target: str
+    study_uid: str
+    kind: str
+    urgent: int
+    objects: int
+    state: str
+    since: float
+    error: str | None
+    #: The UID of one of them.
+    example: str
+
+    @property
+    def summary(self) -> str:
+        states = {
+            "uncommitted": "delivered, not yet committed",
+            "deferred": "waiting to come of age",
+        }
+        state = states.get(self.state, self.state)
+        return f"{counted(self.objects, self.kind)} {state}{', urgent' * self.urgent}"
+
+
+@dataclass(frozen=True)
+class Study:
+    study_uid: str
+    utc: str
+    sender: str
+    objects: int
+    series: int
+    waiting: float
+    lossy: float
+    restored: float
+    pruned: int
+    flagged: int
+    bytes_in: float
+    bytes_out: float
+
+    @property
+    def summary(self) -> str:
+        exact = self.objects - self.waiting - self.lossy - self.restored
+        names = ("waiting", "lossy", "restored", "pruned", "flagged")
+        counts = {"exact": exact} | {name: getattr(self, name) for name in names}
+        return ", ".join(f"{count:,.0f} {name}" for name, count in counts.items() if count)
+
+
 class Figures:
     def __init__(self, db: Connection) -> None:
         self._db = db
@@ -71,14 +134,42 @@ class Figures:
 
     def backlog(self) -> Backlog:
         columns = "count(*) AS queued, count(error) AS stuck, min(queued_at) AS oldest"
-        return self._db.all(Backlog, f"SELECT {columns} {_QUEUED}")[0]
+        return self._db.all(Backlog, f"SELECT {columns} {_MOVING}")[0]
 
     def failures(self) -> list[Failure]:
         return self._db.all(
             Failure,
             "SELECT error, count(*) AS objects, max(attempts) AS attempts, min(path) AS example "
-            f"{_QUEUED} AND error IS NOT NULL GROUP BY error ORDER BY 2 DESC LIMIT {_LISTED}",
+            f"{_MOVING} AND error IS NOT NULL GROUP BY error ORDER BY 2 DESC LIMIT {_LISTED}",
         )
+
+    def outstanding(self) -> list[Line]:
+        queued = f"SELECT id {_QUEUED} AND stopped IS NOT 'cancelled'"
+        awaited = "SELECT id FROM deliveries INDEXED BY uncommitted WHERE commitment = 'awaited'"
+        return self._db.all(Line, _LINES.format(f"d.id IN ({queued} UNION ALL {awaited})"))
+
+    def lines_of(self, study: str) -> list[Line]:
+        """Of each file, only its latest trip counts."""
+        latest = "SELECT max(id) FROM deliveries WHERE object = o.id AND target = d.target"
+        return self._db.all(
+            Line,
+            _LINES.format(
+                f"study_uid = ? AND d.id = ({latest} AND kind = d.kind) AND delivered_at IS NOT 0"
+            ),
+            study,
+        )
+
+    def studies(self, uid: str = "") -> list[Study]:
+        """The newest, or those in which a study, series or instance has this UID."""
+        newest = (
+            f"(SELECT id, study_uid FROM objects ORDER BY id DESC LIMIT {_NEWEST}) WHERE ?1 = ''"
+        )
+        found = (
+            "objects WHERE study_uid = ?1 OR series_uid = ?1 OR source_uid = ?1 OR result_uid = ?1"
+        )
+        query = f"FROM {found if uid else newest} GROUP BY study_uid ORDER BY max(id) DESC"
+        uids = self._db.column(f"SELECT study_uid {query} LIMIT {_LISTED}", uid)
+        return [self._db.all(Study, _STUDY, each)[0] for each in uids]
 
     def flagged(self) -> int:
         return int(self._db.column(f"SELECT count(*) {_FLAGGED}")[0])

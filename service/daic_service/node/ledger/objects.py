@@ -1,6 +1,7 @@
 """Finds objects, and names each change of state that one can go through.
 
-waiting → archived → restored. The original of a lossy result: kept → purged or restored.
+waiting → archived → restored. A review archives it anew, and pruning takes only its file. The
+original of a lossy result: kept → purged or restored.
 """
 
 import json
@@ -29,7 +30,10 @@ ORDER BY id LIMIT ?3"""
 _EXPIRED = """original = 'kept' AND kept_at <= ? AND next_try <= ?
 AND state = 'archived'
 AND NOT EXISTS (SELECT 1 FROM objects INDEXED BY wanted WHERE wanted AND series_uid = o.series_uid)
-AND NOT EXISTS (SELECT 1 FROM deliveries WHERE object = o.id AND delivered_at IS NULL)
+AND NOT EXISTS (
+    SELECT 1 FROM deliveries WHERE object = o.id
+    AND (delivered_at IS NULL AND stopped IS NOT 'cancelled' OR commitment = 'awaited')
+)
 LIMIT ?"""
 
 
@@ -38,7 +42,25 @@ class Objects:
         self._db = db
 
     def fresh(self, stored: Stored) -> Stored:
-        return self._where("id = ?", stored.id)[0]
+        return self.with_id(stored.id)
+
+    def with_id(self, key: int) -> Stored:
+        return self._where("id = ?", key)[0]
+
+    def study_of(self, key: int) -> str:
+        return next(iter(self._db.column("SELECT study_uid FROM objects WHERE id = ?", key)), "")
+
+    def with_accession(self, digest: str) -> list[Stored]:
+        return self._where("accession = ?", digest)
+
+    def without_accession(self) -> list[Stored]:
+        """One object of each study that an earlier daic entered, and made lossy."""
+        firsts = "SELECT min(id) FROM objects WHERE accession IS NULL AND action = 'lossy'"
+        return self._where(f"id IN ({firsts} GROUP BY study_uid)")
+
+    def note_accession(self, stored: Stored, digest: str) -> None:
+        change = "UPDATE objects SET accession = ? WHERE study_uid = ? AND +accession IS NULL"
+        self._db.run(change, digest, stored.study_uid)
 
     def with_checksum(self, sha256: str) -> Stored | None:
         return next(iter(self._where("source_sha256 = ?", sha256)), None)
@@ -70,13 +92,23 @@ class Objects:
         return self._where("wanted AND wanted = 1 LIMIT ?", most)
 
     def expired(self, kept_before: float, most: int) -> list[Stored]:
-        """Those whose original has had its time, and whose result has been delivered."""
+        """Those whose original has had its time, and whose result is surely delivered."""
         return self._where(_EXPIRED, kept_before, time.time(), most)
+
+    def to_review(self, today: str) -> Stored | None:
+        test = "review_on <= ? AND next_try <= ? ORDER BY review_on LIMIT 1"
+        return next(iter(self._where(test, today, time.time())), None)
+
+    def to_prune(self, settled_before: float) -> Stored | None:
+        test = "settled_at <= ? ORDER BY settled_at LIMIT 1"
+        return next(iter(self._where(test, settled_before)), None)
 
     def is_referenced(self, uid: str) -> bool:
         return bool(self._db.column("SELECT 1 FROM referenced WHERE uid = ?", uid))
 
-    def enter(self, content: Content, at: float, sender: str, member: Member) -> None:
+    def enter(
+        self, content: Content, at: float, sender: str, member: Member, **more: str
+    ) -> Stored:
         self._db.insert(
             "objects",
             state="waiting",
@@ -88,7 +120,14 @@ class Objects:
             series_uid=member.series,
             source_uid=member.uid,
             frame_uid=member.frame_of_reference,
+            **more,
         )
+        return self._where("source_sha256 = ?", content.sha256)[0]
+
+    def reroute(self, stored: Stored, routes: Iterable[str]) -> None:
+        """It has come again, and may meet the conditions of other destinations now."""
+        if (known := json.loads(stored.routes)) is not None:
+            self._set(stored, routes=json.dumps(sorted({*known, *routes})))
 
     def protect(self, uids: Iterable[str], *, frames: bool) -> None:
         """Another object refers to these, so any lossy series among them is wanted back.
@@ -136,6 +175,9 @@ class Objects:
             archived_at=time.time(),
             decision=json.dumps(replace(decision, probes=()).to_dict()),
             shadow_bytes=shadow_bytes,
+            review_on=None if decision.action == "lossy" else decision.review_on,
+            settled_at=time.time(),
+            pruned_at=None,
             **_kept(original),
             **{key: getattr(decision, key) for key in _RECORDED},
         )
@@ -164,6 +206,8 @@ class Objects:
             bytes_out=0,
             wanted=0,
             flag=None,
+            settled_at=time.time(),
+            pruned_at=None,
         )
 
     def give_up_restoring(self, stored: Stored, why: str) -> None:
@@ -171,6 +215,38 @@ class Objects:
 
     def purge_original(self, stored: Stored) -> None:
         self._set(stored, original="purged")
+
+    def review_again(self, stored: Stored, day: str | None) -> None:
+        self._set(stored, review_on=day, settled_at=time.time())
+
+    def review_all(self, day: str) -> None:
+        """Under another policy, what was waiting for its day may be due sooner."""
+        self._db.run("UPDATE objects SET review_on = ?1 WHERE review_on > ?1", day)
+
+    def try_later(self, stored: Stored, seconds: float) -> None:
+        self._set(stored, next_try=time.time() + seconds)
+
+    def commit(self, stored: Stored) -> None:
+        self._set(stored, committed=1)
+
+    def spare(self, stored: Stored, until_settled_at: float | None = None) -> None:
+        """Pruning looks at it again when a delivery settles, or as if one had at that time."""
+        self._set(stored, settled_at=until_settled_at)
+
+    def prune(self, stored: Stored) -> None:
+        self._set(stored, path=None, restored_path=None, settled_at=None, pruned_at=time.time())
+
+    def suspect(self, stored: Stored, path: Path | str) -> None:
+        """Before a change to its files, so that a kill leaves none that nothing names."""
+        self._db.insert("strays", object=stored.id, path=str(path))
+
+    def suspects(self) -> list[tuple[int, int, str]]:
+        """Each entry's number, its object and its path."""
+        query = "SELECT rowid AS entry, object, path FROM strays"
+        return self._db.all(lambda entry, object, path: (entry, object, path), query)
+
+    def clear(self, entry: int) -> None:
+        self._db.run("DELETE FROM strays WHERE rowid = ?", entry)
 
     def _where(self, test: str, *values: Any) -> list[Stored]:
         return self._db.all(Stored, f"SELECT * FROM objects AS o WHERE {test}", *values)

@@ -1,7 +1,8 @@
 """What the ledger holds, as frozen data. Times are seconds since 1970."""
 
+import json
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,29 @@ class Stored:
     #: 1 if its series is to be brought back, and 2 if that was tried and cannot be done yet.
     wanted: int
     frame_uid: str
+    sop_class: str
+    #: A digest of the accession number, which is enough to find it by. None if it was never read.
+    accession: str | None
+    #: A JSON list of the destinations with conditions that it met. `null` goes nowhere.
+    routes: str
+    #: The day from which a rule on age may decide otherwise.
+    review_on: str | None
+    #: 1 if a sender has been promised that its UID stays retrievable here.
+    committed: int
+    #: When it was archived or a destination became sure to have it, until pruning has looked.
+    settled_at: float | None
+    pruned_at: float | None
+
+    @property
+    def current(self) -> tuple[str | None, str | None, str]:
+        """The path, the checksum and the UID of the file that stands for it in the archive."""
+        if self.state == "restored":
+            return self.restored_path, self.original_sha256, self.source_uid
+        return self.path, self.result_sha256, self.result_uid or self.source_uid
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return dict(json.loads(self.decision or "{}"))
 
     @property
     def is_lossy(self) -> bool:
@@ -61,7 +85,7 @@ class Content:
 
 @dataclass(frozen=True)
 class Delivery:
-    """One file's trip to a destination."""
+    """One file's trip to a destination, or the withdrawal of one from there."""
 
     id: int
     object: int
@@ -72,4 +96,72 @@ class Delivery:
     attempts: int
     error: str | None
     delivered_at: float | None
+    #: The address that took it.
     destination: str | None
+    #: The destination's name.
+    target: str
+    kind: Literal["original", "result", "withdrawal"]
+    #: The instance that is sent or withdrawn. For a withdrawal, `path` is its Series UID.
+    uid: str
+    urgent: int
+    #: 1 from the first try until it is withdrawn: the destination may have it.
+    there: int
+    #: The attempts that the destination answered, and refused.
+    failures: int
+    stopped: Literal["held", "cancelled", "deferred"] | None
+    #: None where the destination does not offer it.
+    commitment: Literal["awaited", "given"] | None
+    transaction_uid: str | None
+
+    @property
+    def is_settled(self) -> bool:
+        """One that was dropped for another has a `delivered_at` of 0."""
+        return bool(self.delivered_at) and self.commitment != "awaited"
+
+    @property
+    def is_open(self) -> bool:
+        return self.delivered_at is None or self.commitment == "awaited"
+
+
+@dataclass(frozen=True)
+class Route:
+    """What the ledger keeps of a destination's settings, for commands that run beside the node."""
+
+    name: str
+    address: str
+    send: str = "result"
+    #: Its AE title, if it has one.
+    title: str | None = None
+    conditional: bool = False
+    withdraws: bool = False
+    final_only: bool = False
+
+    def takes(self, stored: Stored) -> bool:
+        met = json.loads(stored.routes)
+        return met is not None and (not self.conditional or self.name in met)
+
+
+@dataclass(frozen=True)
+class Target:
+    """How a destination has been answering."""
+
+    name: str
+    #: Why it takes nothing just now.
+    error: str | None = None
+    next_try: float = 0
+    delivered_at: float | None = None
+    #: 1 once it has taken a request for Storage Commitment, and -1 if it declined the first.
+    commits: int = 0
+
+
+@dataclass(frozen=True)
+class Request:
+    """A sender's request for Storage Commitment."""
+
+    transaction_uid: str
+    sender: str
+    #: A JSON list of each class and instance.
+    wanted: str
+    received_at: float
+    next_try: float
+    error: str | None

@@ -78,11 +78,59 @@ CREATE INDEX by_frame ON objects (frame_uid) WHERE state = 'archived' AND action
 
 CREATE TABLE rules (name TEXT PRIMARY KEY, objects INTEGER NOT NULL) WITHOUT ROWID;
 INSERT INTO rules SELECT rule_of(decision) AS name, count(*) FROM objects
-    WHERE decision LIKE '%"rule":%' GROUP BY name HAVING name IS NOT NULL
+    WHERE decision LIKE '%"rule":%' GROUP BY name HAVING name IS NOT NULL;
+
+ALTER TABLE objects ADD COLUMN sop_class TEXT NOT NULL DEFAULT '';
+ALTER TABLE objects ADD COLUMN accession TEXT;
+ALTER TABLE objects ADD COLUMN routes TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE objects ADD COLUMN review_on TEXT;
+ALTER TABLE objects ADD COLUMN committed INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE objects ADD COLUMN settled_at REAL;
+ALTER TABLE objects ADD COLUMN pruned_at REAL;
+UPDATE objects SET review_on = review_of(decision)
+    WHERE decision LIKE '%"review_on":%' AND action != 'lossy';
+UPDATE objects SET settled_at =
+    (SELECT max(delivered_at) FROM deliveries WHERE object = objects.id);
+CREATE INDEX by_accession ON objects (accession);
+CREATE INDEX to_review ON objects (review_on) WHERE review_on IS NOT NULL;
+CREATE INDEX to_prune ON objects (settled_at) WHERE settled_at IS NOT NULL;
+CREATE TABLE urgent (study_uid TEXT PRIMARY KEY) WITHOUT ROWID;
+-- Files that a change under way may leave behind. Whichever the ledger does not name is removed.
+CREATE TABLE strays (object INTEGER NOT NULL, path TEXT NOT NULL);
+
+ALTER TABLE deliveries ADD COLUMN target TEXT NOT NULL DEFAULT 'forward';
+ALTER TABLE deliveries ADD COLUMN kind TEXT NOT NULL DEFAULT 'result';
+ALTER TABLE deliveries ADD COLUMN uid TEXT NOT NULL DEFAULT '';
+ALTER TABLE deliveries ADD COLUMN urgent INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN there INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN failures INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN stopped TEXT;
+ALTER TABLE deliveries ADD COLUMN commitment TEXT;
+ALTER TABLE deliveries ADD COLUMN transaction_uid TEXT;
+UPDATE deliveries SET there = delivered_at IS NOT NULL OR attempts > 0, uid = (
+    SELECT CASE deliveries.path WHEN restored_path THEN source_uid ELSE coalesce(result_uid, '') END
+    FROM objects WHERE id = object
+);
+CREATE INDEX due ON deliveries (target, urgent DESC, next_try, id)
+    WHERE delivered_at IS NULL AND stopped IS NULL;
+CREATE INDEX uncommitted ON deliveries (target, next_try) WHERE commitment = 'awaited';
+CREATE TABLE targets (
+    name TEXT PRIMARY KEY, error TEXT, next_try REAL NOT NULL DEFAULT 0, delivered_at REAL,
+    commits INTEGER NOT NULL DEFAULT 0
+) WITHOUT ROWID;
+
+-- Requests for Storage Commitment that the node has yet to answer.
+CREATE TABLE requests (
+    transaction_uid TEXT PRIMARY KEY, sender TEXT NOT NULL, wanted TEXT NOT NULL,
+    received_at REAL NOT NULL, next_try REAL NOT NULL DEFAULT 0, error TEXT
+) WITHOUT ROWID
 """
 SCHEMA = Schema(
     Format("ledger", (_VERSION_2,)),
     b"DLGR",
     _TABLES,
-    {"rule_of": lambda decision: json.loads(decision).get("rule")},
+    {
+        "rule_of": lambda decision: json.loads(decision).get("rule"),
+        "review_of": lambda decision: json.loads(decision).get("review_on"),
+    },
 )

@@ -1,0 +1,1 @@
+"""The node's commands, one to a file."""

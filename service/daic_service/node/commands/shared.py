@@ -1,0 +1,23 @@
+"""The options that name a node's archive."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from daic_service.node.archive import Archive
+
+ArchiveFolder = Annotated[Path | None, Option("--archive", metavar="DIR", help="The archive.")]
+ConfigFile = Annotated[
+    Path | None, Option("--config", metavar="FILE.toml", help="Settings. Flags override them.")
+]
+
+
+def existing(archive: Path | None, config: Path | None) -> "Archive":
+    from daic_service.node.archive import Archive
+    from daic_service.node.config import Config
+
+    folders = Archive(Config.load(config, archive=archive).archive)
+    folders.check_exists()
+    return folders

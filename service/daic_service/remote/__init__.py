@@ -1,0 +1,1 @@
+"""Clients for other systems: DIMSE, DICOMweb and Orthanc's REST interface."""
