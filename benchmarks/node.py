@@ -16,6 +16,7 @@ import pydicom
 from pydicom.uid import generate_uid
 
 from benchmarks.measuring import DAIC, Command, resident_mb, seconds, show, tool, uncompressed
+from tests.support.tools import loopback_only
 
 _STUDIES, _SLICES = 20, 250
 _SENDERS = 8
@@ -78,6 +79,7 @@ def _study(sources: Sequence[Path], folder: Path, count: int, side: int | None =
     for n in range(count):
         dataset = datasets[n % len(datasets)]
         dataset.StudyInstanceUID, dataset.SOPInstanceUID = study, generate_uid()
+        dataset.SeriesInstanceUID = f"{study[:60]}.1"
         if side:
             dataset.Rows, dataset.Columns, dataset.PixelData = side, side, bytes(2 * side * side)
         dataset.save_as(folder / f"{n}.dcm", enforce_file_format=True)
@@ -101,7 +103,8 @@ def _server(command: Command) -> Iterator[tuple[int, int]]:
     """The port goes at the end of the command. Yields it, and the process ID."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    with subprocess.Popen([*map(str, command), str(port)], stderr=subprocess.DEVNULL) as process:
+    words, env = [*map(str, command), str(port)], os.environ | loopback_only()
+    with subprocess.Popen(words, stderr=subprocess.DEVNULL, env=env) as process:
         try:
             while process.poll() is None and not psutil.Process(process.pid).net_connections():
                 time.sleep(0.1)

@@ -5,6 +5,7 @@ import random
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pydicom
@@ -262,7 +263,7 @@ def test_a_disk_that_fills_all_the_same_loses_nothing(tmp_path):
     ):
         answers = node.send(*sources)
         assert set(answers) == {0, 0xA700}
-        with (tmp_path / "disk/ballast").open("wb", buffering=0) as ballast:
+        with (tmp_path / "disk/ballast").open("wb", buffering=0) as ballast, suppress(OSError):
             ballast.write(bytes(4 << 20))
         wait_for(lambda: "held up" in node.log.read_text() or "yet" in node.log.read_text())
         resize("40m")

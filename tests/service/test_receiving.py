@@ -77,13 +77,14 @@ def test_it_answers_dcmtk_and_listens_on_loopback_only(node):
     assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
-def test_it_takes_the_senders_first_syntax_and_offers_no_commitment(node):
+def test_it_takes_the_senders_first_exact_syntax(node):
     offered = (uid.JPEGLSLossless, uid.ExplicitVRLittleEndian)
     commitment = ("1.2.840.10008.1.20.1", uid.ImplicitVRLittleEndian)
     association = associate(node.port, [(uid.CTImageStorage, *offered), commitment])
     accepted = [(c.abstract_syntax, *c.transfer_syntax) for c in association.accepted_contexts]
     association.release()
-    assert accepted == [(uid.CTImageStorage, uid.JPEGLSLossless)]
+    assert accepted[0] == (uid.CTImageStorage, uid.JPEGLSLossless)
+    assert [name for name, _ in accepted[1:]] == ["1.2.840.10008.1.20.1"]
 
 
 @pytest.mark.parametrize("sop_class", ["1.3.6.1.4.1.99999.7", uid.HangingProtocolStorage])

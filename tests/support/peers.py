@@ -22,7 +22,7 @@ from pydicom import uid
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, build_context, evt
 
 from daic_service.remote.transport import keep_responses
-from tests.support.tools import DAIC, background, daic, free_port, need, wait_for
+from tests.support.tools import DAIC, background, daic, free_port, loopback_only, need, wait_for
 
 ORTHANC_PLUGINS = Path("/usr/share/orthanc/plugins")
 
@@ -164,7 +164,9 @@ def held_by(client):
 @contextmanager
 def storescp(folder, port, *flags):
     folder.mkdir(exist_ok=True)
-    with background([need("storescp"), "-od", folder, *flags, port], port=port):
+    with background(
+        [need("storescp"), "-od", folder, *flags, port], port=port, env=loopback_only()
+    ):
         yield lambda: {d.SOPInstanceUID: d for d in map(pydicom.dcmread, folder.iterdir())}
 
 
@@ -191,7 +193,7 @@ def orthanc(folder, **settings):
     (folder / "orthanc.json").write_text(json.dumps(settings))
     with (
         (folder / "log").open("w") as log,
-        background([program, folder / "orthanc.json"], port=http, stderr=log),
+        background([program, folder / "orthanc.json"], port=http, stderr=log, env=loopback_only()),
         web(http) as client,
     ):
         yield client, dicom

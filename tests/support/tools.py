@@ -1,13 +1,16 @@
 """Runs daic and other programs as a user would."""
 
+import atexit
 import json
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -79,6 +82,16 @@ def free_port():
 def listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@cache
+def loopback_only():
+    """The environment in which a server that would listen on every address listens on loopback."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    source, library = Path(__file__).with_name("loopback.c"), f"{folder}/loopback.so"
+    run("cc", "-shared", "-fPIC", "-o", library, source)
+    return {"LD_PRELOAD": library}
 
 
 @contextmanager
