@@ -30,9 +30,7 @@ def compress(
     effort: options.Effort = None,
     plain: options.Plain = False,
     jobs: options.Jobs = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster, over shared storage.")
-    ] = None,
+    scheduler: options.Scheduler = None,
     timeout: Annotated[
         float,
         Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung."),

@@ -42,6 +42,9 @@ Plain = Annotated[bool, Option("--no-tissue-aware", help="Spend bits evenly, wha
 Jobs = Annotated[
     int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, all cores.")
 ]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster, over shared storage.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON, one record a line.")]
 Report = Annotated[
     Path | None, Option("--report", metavar="FILE.html", help="Also write a self-contained page.")

@@ -2,8 +2,9 @@
 
 import heapq
 import io
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -46,13 +47,32 @@ class _Slice:
     curve: list[tuple[float, Assessment]]
 
 
+@dataclass(frozen=True)
+class Extras:
+    """What a migration adds."""
+
+    #: A copy of each source that is on a server.
+    copies: Mapping[Path, Path]
+    #: A table for the whole archive, headings first.
+    estimate: Sequence[Sequence[str]]
+    notes: Sequence[str]
+
+
 def write_report(
-    path: Path, summary: Summary, highlights: Highlights, policy: Policy, *, dry_run: bool
+    path: Path,
+    summary: Summary,
+    highlights: Highlights,
+    policy: Policy,
+    *,
+    dry_run: bool,
+    extras: Extras | None = None,
 ) -> None:
     slices = []
     for entry in highlights.closest:
         try:
-            slices.append(_look_at(entry, policy))
+            copy = extras and extras.copies.get(entry.source)
+            local = replace(entry, source=copy, output=None) if copy else entry
+            slices.append(replace(_look_at(local, policy), entry=entry))
         except (DaicError, OSError):
             continue  # It has been moved since, and the rest of the page still holds.
     series = heapq.nlargest(MOST_ROWS, highlights.series.items(), lambda item: item[1].bytes_in)
@@ -67,6 +87,7 @@ def write_report(
         curve=plots.plot(lambda figure: _draw_curves(figure, slices)) if slices else None,
         policy=policy,
         dry_run=dry_run,
+        extras=extras,
     )
 
 

@@ -19,6 +19,10 @@ def series_folder(study: str | None, series: str | None) -> Path:
     return Path(_safe(study), _safe(series))
 
 
+def name_of(uid: str) -> str:
+    return f"{_safe(uid)}.dcm"
+
+
 def place(
     root: Path,
     study: str | None,

@@ -215,3 +215,19 @@ def certificate(folder, name):
     (folder / f"{name}.crt").write_bytes(signed.public_bytes(pem))
     (folder / f"{name}.key").write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
     return folder / f"{name}.crt", folder / f"{name}.key"
+
+
+@contextmanager
+def dcmqrscp(folder, moves_to):
+    """DCMTK's archive, called ARCHIVE, which knows DAIC at that port. Yields its own port."""
+    folder.mkdir()
+    port = free_port()
+    (folder / "cfg").write_text(
+        f"NetworkTCPPort = {port}\nMaxPDUSize = 16384\nMaxAssociations = 16\n"
+        f"HostTable BEGIN\ndaic = (DAIC, 127.0.0.1, {moves_to})\nHostTable END\n"
+        "VendorTable BEGIN\nVendorTable END\n"
+        f"AETable BEGIN\nARCHIVE {folder} RW (100, 100mb) ANY\nAETable END\n"
+    )
+    env = loopback_only() | {"TCP_NODELAY": "1"}
+    with background([need("dcmqrscp"), "-c", folder / "cfg"], port=port, env=env):
+        yield port

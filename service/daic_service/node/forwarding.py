@@ -11,7 +11,7 @@ from daic_service.node.ledger.records import Delivery
 from daic_service.node.parts import Parts, Setup
 from daic_service.node.story import log
 from daic_service.node.withdrawing import Withdrawer
-from daic_service.remote.envelopes import PLAIN, Envelope
+from daic_service.remote.envelopes import Envelope
 from daic_service.remote.errors import RefusedError, UnreachableError
 from daic_service.remote.storing import store_at
 
@@ -72,12 +72,7 @@ class Forwarder:
             raise RefusedError(
                 "its file is missing or has changed; send the object to the node again"
             )
-        try:
-            self._store.send(envelope, upcoming)
-        except RefusedError as error:
-            if error.passing or envelope.syntax in PLAIN:
-                raise
-            self._store.send(envelope, upcoming, plain=True)  # Some accept what they cannot read.
+        self._store.deliver(envelope, upcoming)
 
     def _withdraw(self, first: Delivery) -> None:
         rows = self._withdrawer.ready(first)

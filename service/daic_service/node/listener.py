@@ -5,29 +5,23 @@ import socketserver
 import threading
 import time
 from contextlib import suppress
-from functools import partial
 from typing import Any, cast
 
 from pydicom import Dataset
 from pynetdicom import evt
-from pynetdicom.association import Association
-from pynetdicom.dimse_messages import DIMSEMessage
 from pynetdicom.events import Event
 from pynetdicom.transport import RequestHandler, ThreadedAssociationServer
 
-from daic.dicom.derivation import element
-from daic.dicom.writing import file_meta
 from daic_service.node import negotiation
 from daic_service.node.answering import Answerer
 from daic_service.node.asking import take_report
 from daic_service.node.config import MB, Config
 from daic_service.node.parts import Parts
-from daic_service.node.spooling import Arrival
 from daic_service.node.story import log
+from daic_service.remote.spooling import Reception
 from daic_service.remote.transport import application_entity, tune
 from daic_service.web import cannot_listen
 
-_C_STORE = 0x0001
 #: Connections that have not yet asked for an association.
 _MOST_PENDING = 256
 _GREETING_SECONDS = 30
@@ -88,7 +82,8 @@ class _Session(RequestHandler):
     server: Listener
 
     def handle(self) -> None:
-        self._arrivals: dict[int, Arrival] = {}
+        most = self.server.config.limits.object_mb * MB
+        self._reception = Reception(self.server.parts.archive, most)
         self._admitted = self._rejected = False
         if not self._greet():
             return
@@ -96,7 +91,7 @@ class _Session(RequestHandler):
         tune(association, self.server.config.limits.idle_seconds)
         association.daemon = association.dul.daemon = True
         association.bind(evt.EVT_REQUESTED, self._on_request)
-        association.bind(evt.EVT_PDU_RECV, self._on_pdu)
+        association.bind(evt.EVT_PDU_RECV, self._reception.on_pdu)
         association.bind(evt.EVT_C_STORE, self._on_store)
         association.bind(evt.EVT_N_ACTION, self._on_action)
         association.bind(evt.EVT_N_EVENT_REPORT, self._on_report)
@@ -107,8 +102,7 @@ class _Session(RequestHandler):
             if not (association.is_released or self._rejected):
                 self._log_abort()
         finally:
-            for arrival in self._arrivals.values():
-                arrival.discard()
+            self._reception.close()
             if self._admitted:
                 self.server.slots.release()
             self.server.sessions.discard(self)
@@ -121,7 +115,11 @@ class _Session(RequestHandler):
     def _log_abort(self) -> None:
         if self._admitted:
             who = f"{self._association.requestor.ae_title} at {self.client_address[0]}"
-            cut = ", and an object that was half sent is not stored" if self._arrivals else ""
+            cut = (
+                ", and an object that was half sent is not stored"
+                if self._reception.is_busy
+                else ""
+            )
             log.warning("The association from %s was aborted%s", who, cut)
         else:
             log.warning("Aborted %s: it made no valid DICOM request", self.client_address[0])
@@ -168,22 +166,6 @@ class _Session(RequestHandler):
         if not self._admitted:  # pynetdicom would wait for a request until it timed out.
             event.assoc.dul.to_user_queue.put(cast(Any, None))
 
-    def _on_pdu(self, event: Event) -> None:
-        if self._admitted and event.assoc.dimse.message is None:
-            message = event.assoc.dimse.message = DIMSEMessage()
-            most = self.server.config.limits.object_mb * MB
-            message.data_set = Arrival(
-                self.server.parts.archive,
-                most,
-                partial(self._meta, message),
-                lambda: message.command_set.get("CommandField") == _C_STORE,
-            )
-
-    def _meta(self, message: DIMSEMessage) -> bytes:
-        """Called as an arrival opens its file."""
-        self._arrivals[id(message.data_set)] = cast(Arrival, message.data_set)
-        return _file_start(self._association, message)
-
     def _on_action(self, event: Event) -> tuple[int, None]:
         take = self.server.answerer.take
         return take(event.action_type, event.action_information, event.assoc), None
@@ -193,24 +175,8 @@ class _Session(RequestHandler):
         return 0, None
 
     def _on_store(self, event: Event) -> Dataset:
-        request: Any = event.request
-        arrival: Arrival = request.DataSet
-        refusal = arrival.commit()
-        self._arrivals.pop(id(arrival), None)
-        status = Dataset()
-        status.Status = 0xA700 if refusal else 0x0000
-        if refusal:
-            status.ErrorComment = refusal[:64]
-            log.error("Refused %s: %s", request.AffectedSOPInstanceUID, refusal)
+        status = self._reception.on_store(event)
+        if status.Status:
+            request: Any = event.request
+            log.error("Refused %s: %s", request.AffectedSOPInstanceUID, status.ErrorComment)
         return status
-
-
-def _file_start(association: Association, message: DIMSEMessage) -> bytes:
-    contexts = {each.context_id: each for each in association.accepted_contexts}
-    sop_class = message.command_set.get("AffectedSOPClassUID")
-    if message.context_id not in contexts or not sop_class:
-        raise OSError(0, "the request is malformed")
-    meta = Dataset()
-    meta.add(element("SendingApplicationEntityTitle", association.requestor.ae_title))
-    instance = message.command_set.get("AffectedSOPInstanceUID", "")
-    return file_meta(meta, sop_class, instance, contexts[message.context_id].transfer_syntax[0])

@@ -37,6 +37,15 @@ class Store(ABC):
     ) -> None:
         """Returns once it is stored. `plain` asks for it to go uncompressed, if that is taken."""
 
+    def deliver(self, envelope: Envelope, upcoming: Sequence[Envelope] = ()) -> None:
+        """As `send`, and again decoded if it is refused: some accept what they cannot read."""
+        try:
+            self.send(envelope, upcoming)
+        except RefusedError as error:
+            if error.passing or envelope.syntax in PLAIN:
+                raise
+            self.send(envelope, upcoming, plain=True)
+
     @abstractmethod
     def close(self) -> None:
         """It can be used again afterwards."""
@@ -133,6 +142,8 @@ class WebStore(Store):
 
     def __init__(self, service: Service, caller: Caller, decoder: Decoder) -> None:
         self._service, self._decoder, self._web = service, decoder, Web(service, caller)
+        #: Orthanc's own name for what it was last sent.
+        self.last_id = ""
 
     def send(
         self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
@@ -154,6 +165,8 @@ class WebStore(Store):
                 allow=(404, 405, 409),
             )
         self._check(response)
+        if is_orthanc:
+            self.last_id = response.json()["ID"]
 
     def close(self) -> None:
         """Idle connections close by themselves."""
@@ -163,7 +176,6 @@ class WebStore(Store):
         if response.status_code in (404, 405):
             raise UnreachableError(f"{self._service} takes no upload there; check the URL")
         answer: Any = self._web.parsed(response) if response.content else {}
-        answer = answer[0] if isinstance(answer, list) and answer else answer
         try:
             if self._service.kind == "orthanc":
                 if answer["Status"] in ("Success", "AlreadyStored"):

@@ -46,7 +46,10 @@ class Web:
             if "CERTIFICATE" in str(error):
                 why = "has a certificate that cannot be verified; name its authority's file"
             else:
+                # A server may hang up on an upload that it will not take.
+                hung_up = not isinstance(error, httpx.ConnectError | httpx.TimeoutException)
                 why = f"does not answer ({type(error).__name__}); check that it is up"
+                why += ", and the credentials" * hung_up
             raise UnreachableError(f"{self.service} {why}") from None
 
     def request(self, method: str, path: str, **options: Any) -> httpx.Response:

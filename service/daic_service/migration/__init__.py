@@ -1,0 +1,1 @@
+"""`daic migrate`: shrinks an archive that lives in a PACS."""

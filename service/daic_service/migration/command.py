@@ -1,0 +1,181 @@
+"""`daic migrate`."""
+
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from daic.cli import options, terminal
+from daic.errors import UsageError
+
+#: One fetches and one stores while another has the cores.
+_LEAST_LANES, _CORES_A_LANE = 3, 8
+_AGAIN = "Nothing is lost, and the same command finishes the rest"
+
+
+def _flag(metavar: str, text: str, **more: Any) -> Any:
+    return Option(metavar=metavar, help=text, **more)
+
+
+def migrate(
+    source: Annotated[
+        str | None,
+        Argument(
+            metavar="SOURCE",
+            help="orthanc+http://HOST:PORT, dicomweb+http://HOST:PORT/PATH or AE@HOST:PORT.",
+        ),
+    ] = None,
+    to: Annotated[str | None, _flag("DESTINATION", "Copy to this server or folder.")] = None,
+    replace: Annotated[bool, Option("--replace", help="Change an Orthanc in place.")] = False,
+    state: Annotated[
+        Path | None, _flag("DIR", "Keeps the progress, and replaced originals.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Decide, and change nothing.")] = False,
+    sample: Annotated[
+        int | None, _flag("N", "With --dry-run: estimate from N studies.", min=1)
+    ] = None,
+    undo: Annotated[bool, Option("--undo", help="Put replaced originals back.")] = False,
+    purge: Annotated[bool, Option("--purge", help="Delete the kept originals, for good.")] = False,
+    keep_days: Annotated[
+        float, _flag("DAYS", "With --purge: spare those kept more lately.", min=0)
+    ] = 30,
+    since: Annotated[str | None, _flag("DATE", "Studies of this day or later.")] = None,
+    until: Annotated[str | None, _flag("DATE", "Studies of this day or earlier.")] = None,
+    older_than: Annotated[
+        int | None, _flag("DAYS", "Studies at least this old.", min=0, max=99999)
+    ] = None,
+    modality: Annotated[list[str] | None, _flag("CT,MR", "Studies that have one of these.")] = None,
+    study: Annotated[list[str] | None, _flag("UID", "This study. It can be repeated.")] = None,
+    studies: Annotated[Path | None, _flag("FILE", "Study UIDs, one a line.")] = None,
+    rate: Annotated[float | None, _flag("MB/S", "The most to fetch and store.", min=0.001)] = None,
+    hours: Annotated[str | None, _flag("22:00-06:00", "Start no study outside these.")] = None,
+    wait: Annotated[float, _flag("SECONDS", "For studies that are still changing.", min=0)] = 90,
+    credentials: Annotated[Path | None, _flag("FILE", "USER:PASSWORD or Bearer TOKEN.")] = None,
+    to_credentials: Annotated[Path | None, _flag("FILE", "The same, for the destination.")] = None,
+    ae_title: Annotated[str, _flag("T", "daic's own.")] = "DAIC",
+    move_to: Annotated[
+        str | None, _flag("HOST:PORT", "Listen here, and use C-MOVE for C-GET.")
+    ] = None,
+    tls: Annotated[bool, Option("--tls", help="Use TLS for DIMSE. A URL says so itself.")] = False,
+    ca: Annotated[Path | None, _flag("FILE.pem", "Who signs the servers' certificates.")] = None,
+    certificate: Annotated[Path | None, _flag("FILE.pem", "daic's own, with its key.")] = None,
+    policy: options.PolicyName = "default",
+    codec: options.Codec = None,
+    model: options.ModelFile = None,
+    assume_body_part: options.BodyPart = None,
+    effort: options.Effort = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+    report: options.Report = None,
+) -> None:
+    """Shrink an archive that lives in a PACS, by copying it or in place.
+
+    Run it again to finish an interrupted run, or to take up what is new or has come of age. Exits 1
+    if a study failed, or may have been missed.
+    """
+    from daic.batch import executors
+    from daic.batch.jobs import Job, pack
+    from daic.runtime.files import check_destination
+    from daic.runtime.hours import Hours
+    from daic.runtime.isolation import Workers
+    from daic_service.migration import request
+    from daic_service.migration.lanes import Lane, Shared
+    from daic_service.migration.running import Pacer, Runner
+    from daic_service.migration.session import Session
+    from daic_service.migration.state import State
+    from daic_service.migration.telling import Teller
+    from daic_service.remote.addresses import Tls
+    from daic_service.remote.envelopes import Decoder
+    from daic_service.remote.errors import RefusedError, UnreachableError
+
+    _check_job(source, state, to=bool(to), replace=replace, dry_run=dry_run, undo=undo, purge=purge)
+    if tls and move_to:
+        raise UsageError("images would come to --move-to without TLS; leave it out, to use C-GET")
+    if sample and not dry_run:
+        raise UsageError("--sample only estimates; add --dry-run")
+    try:
+        span = Hours.parse(hours) if hours else None
+    except ValueError as error:
+        raise UsageError(f"--hours: {error}") from None
+    chosen = request.selection(since, until, older_than, modality or [], study or [], studies)
+    rules = options.load_policy(
+        policy, codec=codec, model=model, assume_body_part=assume_body_part, effort=effort
+    )
+    check_destination(report, [])
+    listen, trust = request.listen_address(move_to), Tls(ca=ca, certificate=certificate)
+    with ExitStack() as stack:
+        if undo or purge:
+            store = stack.enter_context(closing(request.replaced_in(state)))
+            source = source or store.settings()["source"]
+        origin = request.end(str(source), "SOURCE", ae_title, credentials, trust, dimse_tls=tls)
+        goal = (
+            request.end(to, "DESTINATION", ae_title, to_credentials, trust, dimse_tls=tls)
+            if to
+            else None
+        )
+        if goal:
+            request.check_apart(origin, goal, state)
+        if in_place := replace or undo or purge:
+            request.check_replaceable(origin)
+        if dry_run:
+            # A cluster's workers must be able to read what is fetched.
+            holder = state if scheduler and state and state.is_dir() else None
+            state = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=holder)))
+        if not (undo or purge):
+            store = stack.enter_context(closing(State(Path(str(state)))))
+            request.bind(store, origin, goal)
+        engine = stack.enter_context(
+            executors.cluster(scheduler) if scheduler else executors.local(jobs)
+        )
+        decoder = Decoder(stack.enter_context(Workers()), store.scratch)
+        pacer = Pacer(rate and rate * 1e6)
+        shared = Shared(
+            store, engine, rules, Job(Path(), pack(rules), None), chosen, pacer, in_place
+        )
+        try:
+            lanes = [
+                Lane(
+                    shared,
+                    stack.enter_context(closing(origin.source(listen))),
+                    None
+                    if dry_run
+                    else (goal or origin).target(decoder, store.scratch, in_place=in_place),
+                )
+                for _ in range(max(_LEAST_LANES, engine.slots() // _CORES_A_LANE))
+            ]
+            runner = stack.enter_context(closing(Runner(lanes, pacer, span)))
+            session = Session(
+                shared, runner, lanes[0], Teller(store.scratch, json=json, report=report)
+            )
+            if undo or purge:
+                well = session.undo() if undo else session.purge(keep_days)
+            else:
+                well = session.migrate(wait, sample, seed, dry_run=dry_run)
+        except (UnreachableError, RefusedError) as error:
+            terminal.say(f"daic: error: {error}. {_AGAIN}.")
+            raise Exit(1) from None
+        except KeyboardInterrupt:
+            terminal.say(f"Stopped. {_AGAIN}.")
+            raise Exit(130) from None
+    if not well:
+        raise Exit(1)
+
+
+def _check_job(source: str | None, state: Path | None, **given: bool) -> None:
+    for one, others in (
+        ("to", ("replace", "undo", "purge")),
+        ("undo", ("purge", "dry_run")),
+        ("purge", ("dry_run",)),
+    ):
+        for other in (each for each in others if given[one] and given[each]):
+            raise UsageError(f"--{one} and --{other.replace('_', '-')} do not go together")
+    if not (source or given["undo"] or given["purge"]):
+        raise UsageError("name the SOURCE, such as orthanc+http://127.0.0.1:8042")
+    if not any(given.values()):
+        raise UsageError("say --to DESTINATION or --replace, or try it first with --dry-run")
+    if not (state or given["dry_run"]):
+        raise UsageError("name a folder for the progress and the originals with --state DIR")

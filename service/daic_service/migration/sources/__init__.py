@@ -1,0 +1,1 @@
+"""The three ways of reading from a PACS."""

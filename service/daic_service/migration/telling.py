@@ -1,0 +1,103 @@
+"""What a migration says: records as it goes, and a summary and a report at the end."""
+
+import shutil
+import sys
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from daic.batch.summary import Summary
+from daic.cli import terminal
+from daic.cli.compress import summarise
+from daic.policy.schema import Policy
+from daic.reports.highlights import Highlights
+from daic.runtime.wording import duration, size
+from daic_service.migration.estimate import Row, Total
+from daic_service.migration.lanes import Trip
+
+_MOST_WARNINGS = 20
+_OUTCOMES = {
+    "done": "done",
+    "earlier": "needed nothing",
+    "changing": "still changing, and left for the next run",
+    "failed": "not finished",
+}
+_HEADINGS = ("modality", "studies", "sampled", "size now", "saving", "time to read and code")
+
+
+class Teller:
+    def __init__(self, scratch: Path, *, json: bool, report: Path | None) -> None:
+        self._scratch, self._json, self._report = scratch, json, report
+        self.summary, self._highlights = Summary(), Highlights()
+        self.outcomes: Counter[str] = Counter()
+        #: Copies of the slices that the report will show.
+        self._shown: dict[Path, Path] = {}
+        self._estimate: list[tuple[str, ...]] = []
+
+    def add(self, trip: Trip) -> None:
+        self.outcomes[trip.outcome] += 1
+        for entry in trip.entries:
+            self.summary.add(decision := entry.decision)
+            if self._report:
+                self._highlights.add(entry)
+            if self._json:
+                terminal.show_json(entry.to_dict())
+            if decision.needs_attention and self.summary.needs_attention <= _MOST_WARNINGS:
+                terminal.say(f"{entry.source}: {decision.action}: {decision.explanation}")
+        closest = {each.source for each in self._highlights.closest}
+        for name in closest & trip.files.keys():
+            self._shown[name] = Path(
+                shutil.copy(trip.files[name], self._scratch / f"shown-{name.name}")
+            )
+        for name in self._shown.keys() - closest:
+            self._shown.pop(name).unlink(missing_ok=True)
+
+    def estimate(self, rows: list[Row]) -> None:
+        for row in rows if self._json else ():
+            terminal.show_json({"estimate": asdict(row)})
+        self._estimate = [_HEADINGS, *map(_cells, rows)]
+
+    def studies(self) -> None:
+        counts = (
+            f"{self.outcomes[key]:,} {words}"
+            for key, words in _OUTCOMES.items()
+            if self.outcomes[key]
+        )
+        terminal.say(f"Studies: {', '.join(counts) or 'none matched'}.")
+
+    def conclude(self, policy: Policy, notes: list[str], *, dry_run: bool) -> None:
+        if self.summary.by_action:
+            summarise(self.summary, policy, 0, dry_run)
+        self.studies()
+        if self._estimate:
+            terminal.say("Estimated for all that was chosen, with 95% intervals:")
+            terminal.table(self._estimate, "<>", sys.stderr)
+        for note in notes:
+            terminal.say(note)
+        if self._report:
+            from daic.reports.batch import Extras, write_report
+
+            extras = Extras(self._shown, self._estimate, notes)
+            write_report(
+                self._report, self.summary, self._highlights, policy, dry_run=dry_run, extras=extras
+            )
+            terminal.say(f"Report: {self._report}")
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    figures = ((row.bytes, size), (row.saving, size), (row.seconds, duration))
+    return (
+        row.modality,
+        f"{row.studies:,}",
+        f"{row.sampled:,}",
+        *(_range(*each) for each in figures),
+    )
+
+
+def _range(found: Total | None, words: Callable[[float], str]) -> str:
+    if found is None:
+        return "not sampled"
+    if found.low is None or found.high is None:
+        return f"{words(found.value)} (too few for an interval)"
+    return f"{words(found.value)} ({words(found.low)} to {words(found.high)})"
