@@ -1,13 +1,11 @@
 """`daic migrate`, against Orthanc and DCMTK's archive."""
 
 import random
-import ssl
 import time
 from collections import Counter
 from contextlib import ExitStack
 from datetime import date, datetime
 
-import httpx
 import numpy as np
 import pydicom
 import pytest
@@ -246,7 +244,8 @@ def test_a_limit_of_five_hides_no_study_unnoticed(tmp_path):
                 StudyInstanceUID=f"1.6.{start + n}",
                 StudyDate=f"2020010{start // 100}",
                 StudyTime=times(n),
-                PatientID=f"{PATIENT_ID}{n:02}",
+                SeriesInstanceUID=f"1.7.{start + n}",
+                PatientID=f"Q{n:02}",
             )
             for n in range(30)
         ]
@@ -262,7 +261,7 @@ def test_a_limit_of_five_hides_no_study_unnoticed(tmp_path):
             command = ("migrate", source, "--dry-run", "--since")
             assert len(records(*command, "2020-01-01", "--until", "2020-01-01")) == 30
             said = daic(*command, "2020-01-02", status=1).stderr
-            assert "Cannot be sure" in said and "30 done" in said and PATIENT_ID not in said
+            assert "Cannot be sure" in said and "30 done" in said and "Q0" not in said
 
 
 @pytest.mark.parametrize(("limit", "status"), [(0, 0), (5, 1)])
@@ -285,36 +284,24 @@ def test_studies_that_no_query_tells_apart_are_doubted_only_under_a_limit(tmp_pa
 def test_copying_to_servers_with_a_login_and_tls_doubles_nothing(tmp_path):
     sources, port = study(1), free_port()
     crt, key = peers.certificate(tmp_path, "o")
-    (tmp_path / "o.pem").write_text(key.read_text() + crt.read_text())
-    locked = {
-        "AuthenticationEnabled": True,
-        "RegisteredUsers": {"me": "s3cret"},
-        "SslEnabled": True,
-    }
+    locked = {"AuthenticationEnabled": True, "RegisteredUsers": {"me": "s3cret"}}
     with (
         orthanc(tmp_path / "a", **OPEN) as (web, own),
-        orthanc(tmp_path / "b", SslCertificate=str(tmp_path / "o.pem"), **locked, **OPEN) as (
-            other,
-            _,
-        ),
+        orthanc(tmp_path / "b", **locked, **OPEN) as (other, _),
+        peers.behind_tls(other.base_url.port, crt, key) as secure,
         pacs(port) as got,
     ):
         load(web, sources)
         url, login = (
-            str(other.base_url).replace("http", "https"),
+            f"https://127.0.0.1:{secure}",
             {"DAIC_DESTINATION_CREDENTIALS": "me:s3cret"},
         )
         command = ("migrate", rest(web), "--to", f"{url}/dicom-web", "--state", tmp_path / "s")
         assert "certificate" in daic(*command, env=login, status=1).stderr
         assert "credentials" in daic(*command, "--ca", crt, status=1).stderr
         said = daic(*command, "--ca", crt, "--json", "--report", tmp_path / "r.html", env=login)
-        with httpx.Client(
-            base_url=url,
-            auth=("me", "s3cret"),
-            verify=ssl.create_default_context(cafile=crt),
-            trust_env=False,
-        ) as client:
-            copied = held_by(client)
+        other.auth = ("me", "s3cret")
+        copied = held_by(other)
         written = (
             said.stdout
             + said.stderr

@@ -4,9 +4,14 @@ import datetime
 import io
 import json
 import re
+import select
 import signal
+import socket
+import socketserver
 import sqlite3
-from contextlib import closing, contextmanager
+import ssl
+import threading
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from glob import glob
 from ipaddress import ip_address
@@ -197,6 +202,32 @@ def orthanc(folder, **settings):
         web(http) as client,
     ):
         yield client, dicom
+
+
+@contextmanager
+def behind_tls(port, certificate, key):
+    """Yields a port that relays to this one. Debian's Orthanc crashes if it does TLS itself."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with (
+                suppress(OSError),
+                context.wrap_socket(self.request, server_side=True) as outer,
+                socket.create_connection(("127.0.0.1", port)) as inner,
+            ):
+                other = {outer: inner, inner: outer}
+                while data := (ready := select.select(other, [], [])[0][0]).recv(1 << 20):
+                    other[ready].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield server.server_address[1]
+        finally:
+            server.shutdown()
 
 
 def web(port):

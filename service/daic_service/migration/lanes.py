@@ -131,9 +131,11 @@ class Lane:
         trip.folder = Path(tempfile.mkdtemp(dir=state.scratch))
         self.source.fetch(now.uid, trip.folder, shared.pace)
         files = self._survey(list(trip.folder.iterdir()))
+        # Asked for a series, a server may also send another study's that has the same UID.
+        files = [each for each in files if each.member.study in (now.uid, "")]
         uids = [each.member.uid for each in files]
         if any(each.member.study != now.uid or not each.member.uid for each in files):
-            raise RefusedError("one of its objects cannot be read, or belongs to another study")
+            raise RefusedError("the UIDs of one of its objects cannot be read")
         if len(set(uids)) < len(uids):
             raise RefusedError("the server holds two objects under one UID; delete one")
         if self._target:

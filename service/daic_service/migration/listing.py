@@ -88,6 +88,7 @@ class Listing:
         try:
             for found in self._source.find(query):
                 answer.count += 1
+                answer.mark ^= hash(found.uid)
                 answer.objects += found.count or 0
                 answer.new += self._add(found)
         except CutShortError:
@@ -140,7 +141,8 @@ class Listing:
         """Whether every answer came out shorter than `count`, and how many studies are new."""
         parts = {each: self._ask(each) for each in query.by_patient()}
         divided, new = any(e.count for e in parts.values()), sum(e.new for e in parts.values())
-        for part, answer in parts.items():
+        # A server that ignores letter case gives each answer twice.
+        for part, answer in {each.mark: (part, each) for part, each in parts.items()}.values():
             if answer.cut or answer.count >= count:
                 further, more = self._by_patient(part, count)
                 divided, new = divided and further, new + more
@@ -164,6 +166,8 @@ class Listing:
 class _Answer:
     count: int = 0
     objects: int = 0
+    #: The same for two answers with the same studies.
+    mark: int = 0
     #: How many of its studies no earlier answer had.
     new: int = 0
     cut: bool = False

@@ -18,7 +18,8 @@ _DOWN = (429, 502, 503, 504)
 class Web:
     def __init__(self, service: Service, caller: Caller) -> None:
         self.service = service
-        headers = {"User-Agent": f"daic/{__version__}"}
+        # Offered gzip, a server spends as long on an image as daic does.
+        headers = {"User-Agent": f"daic/{__version__}", "Accept-Encoding": "identity"}
         if caller.authorization:
             headers["Authorization"] = caller.authorization
         # No proxy from the environment and no redirect: images go only where they were sent.
