@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import lesions, migrate, mixed, node, scale, search, slices, speed, urgent
+from benchmarks import lesions, migrate, mixed, node, scale, search, slices, speed, urgent, volumes
 from benchmarks.measuring import SCANS
 from daic.cli import terminal
 
@@ -15,6 +15,8 @@ BENCHMARKS = {
     "search": search.run,
     "scale": scale.run,
     "node": node.run,
+    "volumes": volumes.run,
+    "packs": volumes.run_packs,
     "migrate": migrate.run,
     "urgent": urgent.run,
     "slices": slices.run,

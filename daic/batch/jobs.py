@@ -40,6 +40,8 @@ class Job:
     series: SeriesPlan = field(default_factory=SeriesPlan)
     #: Also leave an exact copy of an image that gets a new identity.
     keep_original: bool = False
+    #: For that copy, in place of the policy's lossless codec.
+    original_codec: str | None = None
     #: Also copy a file that is not DICOM.
     copy_other: bool = False
     timeout: float = DEFAULT_TIMEOUT
@@ -81,7 +83,12 @@ def run(job: Job, workers: Workers) -> Outcome:
     if not job.keep_original or outcome.decision.action != "lossy":
         return outcome
     try:
-        exact = _run(replace(job, series=SeriesPlan("lossless", REFERENCED)), workers)
+        exact = _run(
+            replace(
+                job, series=SeriesPlan("lossless", REFERENCED, lossless_codec=job.original_codec)
+            ),
+            workers,
+        )
     except OSError:
         outcome.discard()
         raise

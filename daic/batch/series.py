@@ -1,16 +1,17 @@
 """Carries out series plans on an engine. Nothing of a series is handed back until all of it is."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from typing import Generic, Self, TypeVar
 
 from daic.batch import jobs
 from daic.batch.executors import Engine
 from daic.batch.jobs import Job, Outcome
-from daic.pipeline.series import SeriesPlan, Tally
+from daic.pipeline.series import Attempt, SeriesPlan, Tally, smallest
 from daic.runtime.isolation import Workers
 from daic.runtime.spooled import Spooled
 
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 #: Series that need no worker are handed back in batches of this many.
 _MOST_READY = 64
+#: The plan under which an object is coded again, or None if its result stands.
+_Replan = Callable[[SeriesPlan, Attempt], SeriesPlan | None]
 
 
 @dataclass(eq=False)
@@ -63,16 +66,16 @@ def _run(task: _Task, workers: Workers) -> Outcome:
 
 
 class _Round(Generic[S, T]):
-    """One pass over the jobs of a series."""
+    """One pass over a series: the first try, the one without loss, or the one in a single codec."""
 
-    def __init__(self, work: Work[S, T], todo: Iterable[tuple[T, Job]], *, last: bool) -> None:
-        self.work, self.todo, self.last = work, iter(todo), last
+    def __init__(self, work: Work[S, T], todo: Iterable[tuple[T, Job]], number: int) -> None:
+        self.work, self.todo, self.number = work, iter(todo), number
         self.results: Spooled[tuple[T, Job, Outcome]] = Spooled()
         self.flying, self.all_started = 0, False
 
 
 class _Feed(Generic[S, T]):
-    """An iterator of tasks that may have more after it has run dry: second rounds."""
+    """An iterator of tasks that may have more after it has run dry: later rounds."""
 
     def __init__(self, works: Iterator[Work[S, T]]) -> None:
         self._works, self._numbers = works, count()
@@ -113,7 +116,7 @@ class _Feed(Generic[S, T]):
         else:
             self._policy = task.job.policy
             current.results.append((item, replace(task.job, policy=b""), outcome))
-            if not current.last:
+            if current.number == 1:
                 current.work.tally.add(outcome.attempt)
         self._close_if_done(current)
 
@@ -126,7 +129,7 @@ class _Feed(Generic[S, T]):
             return False
         if work := next(self._works, None):
             planned = ((item, replace(job, series=work.plan)) for item, job in work.jobs)
-            self._rounds.append(_Round(work, planned, last=False))
+            self._rounds.append(_Round(work, planned, 1))
         self._exhausted = work is None
         return work is not None
 
@@ -134,18 +137,36 @@ class _Feed(Generic[S, T]):
         if current.flying or not current.all_started:
             return
         work = current.work
-        if work.tally.overturned and not current.last:
-            self._rounds.append(_Round(work, self._second_round(current), last=True))
-            return
-        for item, _, outcome in current.results:
-            work.done.append((item, outcome))
-        self._ready.append(work)
+        if work.tally.overturned and current.number == 1:
+            self._again(current, 2, partial(_without_loss, work.tally))
+        elif current.number < 3 and (best := smallest(e[2].attempt for e in current.results)):
+            self._again(current, 3, partial(_in_one_codec, best))
+        else:
+            for item, _, outcome in current.results:
+                work.done.append((item, outcome))
+            self._ready.append(work)
 
-    def _second_round(self, first: _Round[S, T]) -> Iterator[tuple[T, Job]]:
-        for item, job, outcome in first.results:
-            if outcome.decision.action != "lossy":
-                first.work.done.append((item, outcome))
-                continue
-            outcome.discard()
-            plan = first.work.tally.second_plan(outcome.decision)
-            yield item, replace(job, policy=self._policy, series=plan)
+    def _again(self, earlier: _Round[S, T], number: int, replan: _Replan) -> None:
+        def todo() -> Iterator[tuple[T, Job]]:
+            for item, job, outcome in earlier.results:
+                if plan := replan(job.series, outcome.attempt):
+                    outcome.discard()
+                    yield item, replace(job, policy=self._policy, series=plan)
+                else:
+                    later.results.append((item, job, outcome))
+
+        later = _Round(earlier.work, todo(), number)
+        self._rounds.append(later)
+
+
+def _without_loss(tally: Tally, plan: SeriesPlan, first: Attempt) -> SeriesPlan | None:
+    return tally.second_plan(first.decision) if first.decision.action == "lossy" else None
+
+
+def _in_one_codec(
+    best: dict[tuple[str, ...], str], plan: SeriesPlan, first: Attempt
+) -> SeriesPlan | None:
+    wanted = best.get(tuple(first.sizes))
+    if wanted in (None, min(first.sizes, key=first.sizes.__getitem__, default=None)):
+        return None
+    return replace(plan, lossless_codec=wanted)

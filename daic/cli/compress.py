@@ -41,6 +41,7 @@ def compress(
     ] = False,
     json: options.Json = False,
     report: options.Report = None,
+    lossless_codec: options.LosslessCodec = None,
 ) -> None:
     """Compress files and folders into a mirror of them.
 
@@ -64,6 +65,7 @@ def compress(
         chosen = options.load_policy(
             policy,
             codec=codec,
+            lossless_codec=lossless_codec,
             model=model,
             assume_body_part=assume_body_part,
             effort=effort,

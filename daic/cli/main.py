@@ -15,11 +15,13 @@ from daic.cli import (
     compress,
     demo,
     evaluate,
+    pack,
     plugins,
     policy,
     terminal,
     train,
     tune,
+    unpack,
     validate,
 )
 from daic.errors import DaicError, PluginError
@@ -28,6 +30,8 @@ from daic.version import __version__
 _COMMANDS = (
     demo.demo,
     compress.compress,
+    pack.pack,
+    unpack.unpack,
     assess.assess,
     validate.validate,
     tune.tune,

@@ -30,6 +30,15 @@ Codec = Annotated[
         help="jpeg2000 (the default), jpeg, htj2k, or auto: the smaller of JPEG 2000 and JPEG.",
     ),
 ]
+LosslessCodec = Annotated[
+    list[str] | None,
+    Option(
+        "--lossless-codec",
+        metavar="NAME[,NAME...]",
+        help="For what stays exact, such as jpeg-ls or jpegxl-lossless. "
+        "Of several, each series gets its smallest.",
+    ),
+]
 BodyPart = Annotated[
     str | None,
     Option("--assume-body-part", metavar="PART", help="For images that name none, such as: head."),
@@ -72,6 +81,8 @@ def load_policy(name: str, *, plain: bool = False, **flags: Any) -> "Policy":
     from daic.runtime.wording import printable
 
     changes = {key: value for key, value in flags.items() if value is not None}
+    if names := changes.pop("lossless_codec", None):
+        changes["lossless_codec"] = ",".join(names)
     if plain:
         changes["tissue_aware"] = False
     with warnings.catch_warnings(action="ignore", category=PolicyWarning):

@@ -43,7 +43,7 @@ def table(rows: Sequence[Sequence[object]], align: str, file: IO[str] | None = N
         print(f"  {'  '.join(padded)}".rstrip(), file=file)
 
 
-def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+def progress(items: Iterable[T], total: int | None, label: str) -> Iterator[T]:
     """Draws a bar while the items are used up, if standard error is a terminal."""
     if not sys.stderr.isatty():
         yield from items

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pydicom import uid
 
 from daic.backends import Frame
+from daic.dicom import jpegxl
+from daic.dicom.syntaxes import XL_REPACKED, XL_SYNTAXES
 from daic.errors import ImageError
 
 UNDECODABLE = "its pixel data cannot be decoded"
@@ -16,6 +18,7 @@ FORMATS = {
     "JPEG": uid.JPEGTransferSyntaxes,
     "JPEG-LS": uid.JPEGLSTransferSyntaxes,
     "JPEG 2000": uid.JPEG2000TransferSyntaxes,
+    "JPEG XL": XL_SYNTAXES,
     "RLE": uid.RLETransferSyntaxes,
 }
 
@@ -41,6 +44,9 @@ def inspect(data: bytes, syntax: str) -> Codestream | None:
             return _jpeg2000(data)
         if syntax in (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes):
             return _jpeg(data)
+        if syntax in XL_SYNTAXES:
+            *sides, precision, perceptual = jpegxl.read_header(data)
+            return Codestream(_shape(*sides), precision, None, perceptual or syntax == XL_REPACKED)
     except (ArithmeticError, LookupError, OSError, RuntimeError, ValueError, struct.error):
         raise ImageError(UNDECODABLE, "a frame's header is damaged") from None
     return None
@@ -50,6 +56,8 @@ def format_of(start: bytes) -> str | None:
     """Which of `FORMATS` a frame is in, going by its first bytes."""
     if start.startswith((_J2K_START, b"\0\0\0\x0cjP  ")):
         return "JPEG 2000"
+    if start.startswith((jpegxl.CODESTREAM, jpegxl.CONTAINER)):
+        return "JPEG XL"
     if start[1:8] == b"\0\0\0\x40\0\0\0" and 0 < start[0] < 16:  # PS3.5 G.5
         return "RLE"
     if start.startswith(b"\xff\xd8\xff"):

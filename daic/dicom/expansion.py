@@ -18,7 +18,7 @@ from daic.dicom import limits
 from daic.dicom.codestreams import UNDECODABLE
 from daic.dicom.elements import SEQUENCE_END, element_header, encode
 from daic.dicom.fragments import decode, decoding, encoded_frames, stream_of
-from daic.dicom.frames import NATIVE, Image, check_labelled
+from daic.dicom.frames import NATIVE, TRANSFORMED, TRANSFORMING, Image, check_labelled
 from daic.dicom.layout import UNUSUAL, Layout
 from daic.dicom.reading import (
     PIXEL_DATA,
@@ -30,9 +30,10 @@ from daic.dicom.reading import (
     parsing,
     spool,
 )
-from daic.dicom.syntaxes import DCT_SYNTAXES
+from daic.dicom.repacking import jpeg_of
+from daic.dicom.syntaxes import DCT_SYNTAXES, XL_REPACKED
 from daic.dicom.values import number, text
-from daic.dicom.writing import around_pixels
+from daic.dicom.writing import Fragments, around_pixels
 from daic.errors import ImageError
 
 _CHUNK = 1 << 20
@@ -113,12 +114,13 @@ def _decoded(source: Source, header: Dataset) -> Iterator[Pixels]:
     assert source.pixel_data
     if layout.frames * layout.frame_bytes > limits.most_decoded(source.pixel_data.length):
         raise ImageError(TOO_LARGE, f"it claims {layout.describe()}")
+    if source.syntax == XL_REPACKED:
+        return _decoded(_as_jpeg(source, layout), header)
     if layout.bits_allocated == 1 and layout.samples == 1:
         return _packed(source, layout)
     if layout.samples > 1:
         header.add_new("PlanarConfiguration", "US", 0)
-    wavelet = source.syntax in uid.JPEG2000TransferSyntaxes
-    if wavelet and layout.photometric in ("YBR_RCT", "YBR_ICT"):  # The decoder undoes these.
+    if source.syntax in TRANSFORMING and layout.photometric in TRANSFORMED:
         for each in (header, source.header):
             each.add_new("PhotometricInterpretation", "CS", "RGB")
     if source.syntax in DCT_SYNTAXES:
@@ -134,6 +136,20 @@ def _decoded(source: Source, header: Dataset) -> Iterator[Pixels]:
     if image.lossy_codestream():
         header.add_new("LossyImageCompression", "CS", "01")
     return (frame.pixels for frame in image.exact_frames())
+
+
+def _as_jpeg(source: Source, layout: Layout) -> Source:
+    """The JPEG frames that were repacked, so that they decode just as they did before."""
+    described = Dataset({tag: each for tag, each in source.parse().items() if tag.group == 0x28})
+    body = io.BytesIO()
+    body.write(encode(described))
+    with Fragments(None) as frames:
+        for data in encoded_frames(source, layout):
+            stream_of(data, source.syntax, layout)
+            frames.add(jpeg_of(data))
+        frames.write(body)
+    body.seek(0)
+    return Source(Dataset(), body, uid.JPEGBaseline8Bit)
 
 
 def _packed(source: Source, layout: Layout) -> Iterator[Pixels]:

@@ -7,13 +7,14 @@ from typing import BinaryIO, cast
 
 import imagecodecs
 from pydicom import uid
-from pydicom.encaps import generate_frames
+from pydicom.encaps import generate_frames, parse_fragments
 
 from daic.backends import Pixels
 from daic.dicom.codestreams import UNDECODABLE, Codestream, bare, inspect
+from daic.dicom.jpegxl import unpadded
 from daic.dicom.layout import Layout
 from daic.dicom.reading import DAMAGED, Source, parsing
-from daic.dicom.syntaxes import DCT_SYNTAXES, JPEG_FAMILY
+from daic.dicom.syntaxes import DCT_SYNTAXES, JPEG_FAMILY, XL_SYNTAXES
 from daic.errors import ImageError
 
 _END_OF_IMAGE = b"\xff\xd9"
@@ -23,6 +24,8 @@ _MISCOUNTED = "the number of frames is not what the header says"
 
 def encoded_frames(source: Source, layout: Layout) -> Iterator[bytes]:
     assert source.pixel_data
+    if source.syntax in XL_SYNTAXES:
+        _check_one_fragment_each(source, layout)
     body, count = source.body, 0
     position = body.seek(source.pixel_data.start)
     frames = generate_frames(cast(BinaryIO, body), number_of_frames=layout.frames)
@@ -34,11 +37,22 @@ def encoded_frames(source: Source, layout: Layout) -> Iterator[bytes]:
             break
         position, count = body.tell(), count + 1
         # With no offset table, frames beyond the count are joined on, and a decoder ignores them.
-        joined = source.syntax.startswith(JPEG_FAMILY) and _ANOTHER_FRAME.search(frame)
+        marked = source.syntax.startswith(JPEG_FAMILY) and source.syntax not in XL_SYNTAXES
+        joined = marked and _ANOTHER_FRAME.search(frame)
         if joined or count > layout.frames:
             raise ImageError(DAMAGED, _MISCOUNTED)
         yield frame
     if count != layout.frames:
+        raise ImageError(DAMAGED, _MISCOUNTED)
+
+
+def _check_one_fragment_each(source: Source, layout: Layout) -> None:
+    """PS3.5 A.4.12. JPEG XL has no end marker to tell frames apart by."""
+    assert source.pixel_data
+    source.body.seek(source.pixel_data.start)
+    with parsing():
+        count, _ = parse_fragments(cast(BinaryIO, source.body))
+    if count != 1 + layout.frames:
         raise ImageError(DAMAGED, _MISCOUNTED)
 
 
@@ -53,12 +67,14 @@ def stream_of(data: bytes, syntax: str, layout: Layout) -> Codestream | None:
 def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
     """A frame of the JPEG family that `stream_of` has passed."""
     # Decoders make up what is missing from a frame that was cut short.
-    if _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
+    if syntax not in XL_SYNTAXES and _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
         raise ImageError(UNDECODABLE, "a frame has no end marker")
     with decoding():
         if syntax in uid.JPEG2000TransferSyntaxes:
             # HTJ2K too: imagecodecs swallows OpenJPH's errors, and returns pixels all the same.
             pixels = imagecodecs.jpeg2k_decode(bare(data), numthreads=1)
+        elif syntax in XL_SYNTAXES:
+            pixels = imagecodecs.jpegxl_decode(unpadded(data), numthreads=1)
         elif syntax in uid.JPEGLSTransferSyntaxes:
             pixels = imagecodecs.jpegls_decode(data)
         elif layout.samples == 3 and syntax not in DCT_SYNTAXES:

@@ -14,7 +14,7 @@ from daic.dicom.codestreams import FORMATS, UNDECODABLE, Codestream, format_of
 from daic.dicom.fragments import decode, decoding, encoded_frames, stream_of
 from daic.dicom.layout import HIDDEN_BITS, UNTIDY, UNUSUAL, Layout, stored_values
 from daic.dicom.reading import TOO_LARGE, TRUNCATED, PixelData, Source
-from daic.dicom.syntaxes import JPEG_FAMILY
+from daic.dicom.syntaxes import JPEG_FAMILY, XL_SYNTAXES
 from daic.dicom.values import frame_macros, number, text
 from daic.errors import ImageError
 
@@ -31,7 +31,11 @@ DECODABLE = (
     *uid.JPEGTransferSyntaxes,
     *uid.JPEGLSTransferSyntaxes,
     *uid.JPEG2000TransferSyntaxes,
+    *XL_SYNTAXES,
 )
+#: Colour spaces that the decoders of these syntaxes turn into RGB.
+TRANSFORMED = ("YBR_RCT", "YBR_ICT", "XYB")
+TRANSFORMING = (*uid.JPEG2000TransferSyntaxes, *XL_SYNTAXES)
 _FRAME_START = 4096
 
 
@@ -46,8 +50,8 @@ class Image:
         self.layout.check_recodable(self.header)
         if source.syntax not in DECODABLE:
             raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
-        transformed = self.layout.photometric in ("YBR_RCT", "YBR_ICT")
-        if transformed and source.syntax in uid.JPEG2000TransferSyntaxes:
+        transformed = self.layout.photometric in TRANSFORMED
+        if transformed and source.syntax in TRANSFORMING:
             raise ImageError(UNUSUAL, f"it decodes to RGB, not {self.layout.photometric}")
         self._check_size()
 

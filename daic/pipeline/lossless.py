@@ -9,11 +9,15 @@ from daic import registry
 from daic.backends import Frame, LosslessCodec
 from daic.dicom.codestreams import check_agrees
 from daic.dicom.frames import Image
-from daic.dicom.layout import stored_values
+from daic.dicom.layout import MONOCHROME, Layout, stored_values
+from daic.dicom.reading import Source
+from daic.dicom.repacking import repack
 from daic.dicom.values import text
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.pipeline.decision import Record
+
+XL = "jpegxl-lossless"
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ def recode_lossless(image: Image, name: str, fragments: Fragments) -> Recoded:
     return Recoded(file, {"codec": name, "ratio": ratio(image, fragments)})
 
 
+def repack_jpeg(source: Source, fragments: Fragments) -> Recoded:
+    file, layout = repack(source, fragments), Layout.of(source.header)
+    shrunk = round(layout.frames * layout.frame_bytes / fragments.size, 3)
+    return Recoded(file, {"codec": XL, "ratio": shrunk})
+
+
 def exactly(codec: LosslessCodec, frame: Frame) -> bytes:
     data = codec.encode(frame)
     check_agrees(data, codec.transfer_syntax(frame), frame)
@@ -61,7 +71,9 @@ def ratio(image: Image, fragments: Fragments) -> float:
 def _safe(image: Image, name: str) -> str:
     """Decoders of these two expect a precision above Bits Stored, since DCMTK writes it so."""
     if not image.needs_whole_words:
-        return name
+        # PS3.5 table 8.2.15-1 has neither a palette nor YBR_FULL.
+        fits = name != XL or image.layout.photometric in (*MONOCHROME, "RGB")
+        return name if fits else "jpeg-ls"
     # pydicom masks the spare bits of JPEG as of raw pixels, but would show an overlay in JPEG-LS.
     return "jpeg-lossless" if image.layout.samples == 1 else "jpeg-ls"
 

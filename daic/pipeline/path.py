@@ -7,7 +7,7 @@ they came.
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -29,7 +29,7 @@ from daic.errors import DaicError, ImageError
 from daic.pipeline import scope
 from daic.pipeline.decision import Action, Decision, Record
 from daic.pipeline.judges import ByNoise, judge_for
-from daic.pipeline.lossless import Recoded, is_coded_so, recode_lossless
+from daic.pipeline.lossless import XL, Recoded, is_coded_so, recode_lossless, repack_jpeg
 from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
 from daic.pipeline.series import EXACT, REFERENCED, SPLIT, Attempt, SeriesPlan
 from daic.policy.matching import Facts
@@ -40,6 +40,7 @@ ACCEPTED_BY_NOISE = "against its own noise, a faint lesion is calculated to stay
 DICOMDIR = "a DICOMDIR would be stale, so it is left out; rebuild it with a tool such as dcmmkdir"
 FAULT = "a codec or metric failed on it"
 _NOT_SMALLER = "compressing it again would not make it smaller"
+_REPACKED = "its JPEG is repacked, and can be rebuilt byte for byte"
 _NEEDS_ATTENTION = (
     FAULT,
     MISLABELLED,
@@ -112,6 +113,7 @@ class _Job:
         self._record: Record = {"bytes_in": self._size, "policy": policy.id}
         self._is_image = self._is_result = False
         self._gain = 0
+        self._sizes: dict[str, int] = {}
 
     def run(self, target: IO[bytes]) -> Attempt:
         decision = self._decide(target)
@@ -121,12 +123,13 @@ class _Job:
         if keeps_uid and in_lossy_series:
             detail = "; ".join(filter(None, (decision.detail, SPLIT)))
             decision = replace(decision, detail=detail, needs_attention=True)
-        return Attempt(decision, keeps_uid, self._gain)
+        return Attempt(decision, keeps_uid, self._gain, self._sizes)
 
     def _decide(self, target: IO[bytes]) -> Decision:
         try:
             with _contained():
-                result, action, why = self._recode(*self._read())
+                source, facts = self._read()
+                result, action, why = self._repack(source) or self._recode(_image(source), facts)
         except NotDicomError as error:
             return self._decision("skipped", error)
         except ImageError as error:
@@ -177,7 +180,7 @@ class _Job:
         attention = why.reason in _NEEDS_ATTENTION or self._known.at_most is not None
         return Decision(action, why.reason, why.detail, needs_attention=attention, **self._record)
 
-    def _read(self) -> tuple[Image, Facts]:
+    def _read(self) -> tuple[Source, Facts]:
         source = self._stack.enter_context(open_source(self._file, self._known.scratch))
         if text(source.meta, "MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
             raise NotDicomError(DICOMDIR)
@@ -204,15 +207,15 @@ class _Job:
         if self._policy.action == "unchanged":
             raise ImageError("the policy asks to leave it as it is")
         check_labelled(source)
-        if source.pixel_data and syntaxes.is_lossy_syntax(source.syntax):
-            raise ImageError(scope.ALREADY_LOSSY)
-        if source.pixel_data and _is_compressed_colour(source):
-            # Writers disagree on the colour space of such streams, and there is little to gain.
-            raise ImageError("it is colour and already compressed without loss")
-        image = Image(source)
-        if image.lossy_codestream():
-            raise ImageError(scope.ALREADY_LOSSY)
-        return image, facts
+        return source, facts
+
+    def _repack(self, source: Source) -> tuple[Recoded, Action, ImageError] | None:
+        is_jpeg = source.pixel_data and source.syntax == uid.JPEGBaseline8Bit
+        if is_jpeg and XL in self._policy.lossless_names:
+            with suppress(ImageError):
+                if (result := repack_jpeg(source, self._fragments())).file.size < self._size:
+                    return result, "lossless", ImageError(scope.ALREADY_LOSSY, _REPACKED)
+        return None
 
     def _apply_rules(self, source: Source) -> Facts:
         policy, self._record["rule"], facts = applicable(source, self._policy, self._known)
@@ -272,17 +275,35 @@ class _Job:
         return result.file.size - result.file.pixel_bytes - header
 
     def _lossless(self, image: Image, why: ImageError) -> Recoded:
-        name = self._policy.lossless_name
-        # Every frame is decoded even where nothing will change, so that damage is reported.
-        if is_coded_so(image, name):
+        names, chosen = self._policy.lossless_names, self._known.series.lossless_codec
+        names = (chosen,) if chosen else names
+        results: dict[str, Recoded | None] = {}
+        for name in names:
+            # Every frame is decoded even where nothing will change, so that damage is reported.
+            as_it_is = is_coded_so(image, name)
+            results[name] = None if as_it_is else recode_lossless(image, name, self._fragments())
+        sizes = {k: min(e.file.size, self._size) if e else self._size for k, e in results.items()}
+        self._sizes = sizes if len(sizes) > 1 else {}
+        if (result := results[min(sizes, key=sizes.__getitem__)]) is None:
             raise _kept(why, "it is already in the lossless codec")
-        result = recode_lossless(image, name, self._fragments())
         if result.file.size >= self._size:
             raise _kept(why, _NOT_SMALLER)
         return result
 
     def _fragments(self) -> Fragments:
         return self._stack.enter_context(Fragments(self._known.scratch))
+
+
+def _image(source: Source) -> Image:
+    if source.pixel_data and syntaxes.is_lossy_syntax(source.syntax):
+        raise ImageError(scope.ALREADY_LOSSY)
+    if source.pixel_data and _is_compressed_colour(source):
+        # Writers disagree on the colour space of such streams, and there is little to gain.
+        raise ImageError("it is colour and already compressed without loss")
+    image = Image(source)
+    if image.lossy_codestream():
+        raise ImageError(scope.ALREADY_LOSSY)
+    return image
 
 
 def _is_compressed_colour(source: Source) -> bool:

@@ -5,8 +5,9 @@ series is of one kind: either every image keeps its UID, or every image is renam
 Folders, the node, the hooks and the library all decide here.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from daic.pipeline.decision import Decision
@@ -70,6 +71,8 @@ class SeriesPlan:
     detail: str = ""
     #: True if a PET or a radiotherapy object has its frame of reference.
     shares_frame: bool = False
+    #: In place of the policy's own.
+    lossless_codec: str | None = None
 
 
 def plan_series(
@@ -108,6 +111,16 @@ class Attempt:
     holds_series: bool = True
     #: Bytes saved against lossless, at least. Renaming an exact image costs some.
     gain: int = 0
+    #: Its bytes in each lossless codec, where the policy has several. It is in the smallest.
+    sizes: Mapping[str, int] = field(default_factory=dict)
+
+
+def smallest(attempts: Iterable[Attempt]) -> dict[tuple[str, ...], str]:
+    """For each list of codecs that a series' images were tried in, the smallest over them all."""
+    totals: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
+    for each in attempts:
+        totals[tuple(each.sizes)].update(each.sizes)
+    return {names: min(names, key=sums.__getitem__) for names, sums in totals.items() if names}
 
 
 class Tally:

@@ -12,6 +12,8 @@ from pydantic import (
     BeforeValidator,
     Field,
     PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
     ValidationError,
     model_validator,
 )
@@ -44,13 +46,28 @@ def _expand_auto(value: Any) -> Any:
     return _AUTO if isinstance(value, str) and value.strip().lower() == "auto" else value
 
 
+def _listed(value: Any) -> Any:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _one_or_all(names: Any) -> Any:
+    return names[0] if len(set(names)) == 1 else tuple(dict.fromkeys(names))
+
+
 def _load_model(value: Any) -> Any:
     return Model.load(value) if isinstance(value, str | Path) else value
 
 
 CodecName = Annotated[Word, installed(registry.CODECS)]
+_NAMES = TypeAdapter(Annotated[tuple[CodecName, ...], Field(min_length=1)])
 Codecs = Annotated[
     tuple[CodecName, ...], Field(min_length=1), OneOrMany, BeforeValidator(_expand_auto)
+]
+#: One name stays a plain word, as it reads and is digested.
+LosslessCodecs = Annotated[
+    tuple[CodecName, ...] | str,
+    PlainValidator(lambda value: _one_or_all(_NAMES.validate_python(_listed(value)))),
+    PlainSerializer(lambda value: value),
 ]
 Action = Annotated[Literal["lossy", "lossless", "unchanged"], AnyCase]
 Beyond = Annotated[Literal["lossless", "noise"], AnyCase]
@@ -78,7 +95,7 @@ class Rule(Settings):
     match: Match = Field(default_factory=Match)
     action: Action | None = None
     codec: Codecs | None = None
-    lossless_codec: CodecName | None = None
+    lossless_codec: LosslessCodecs | None = None
     model: ModelOrFile | None = None
     windows: tuple[Window, ...] | None = None
     guards: Guards | None = None
@@ -105,8 +122,8 @@ class Policy(Settings):
     action: Action = "lossy"
     #: If it is not given, maximum effort makes it `auto`.
     codec: Codecs = ("jpeg2000",)
-    #: By default the counterpart of the first lossy codec.
-    lossless_codec: CodecName | None = None
+    #: By default the counterpart of the first lossy codec. Of several, a series gets its smallest.
+    lossless_codec: LosslessCodecs | None = None
     model: ModelOrFile = Field(default_factory=Model.load)
     assume_body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
     uid: Annotated[Literal["derive", "keep"], AnyCase] = "derive"
@@ -177,7 +194,8 @@ class Policy(Settings):
         """A fault found here would otherwise send a whole archive to lossless, file by file."""
         try:
             networks = {name: registry.lossy_codec(name).network for name in self.codec}
-            registry.lossless_codec(self.lossless_name)
+            for name in self.lossless_names:
+                registry.lossless_codec(name)
             metrics = {guard.metric: registry.metric(guard.metric) for guard in self.guards.metrics}
             for each in self.model.inputs:
                 registry.check_name(registry.METRICS, each.name)
@@ -297,7 +315,12 @@ class Policy(Settings):
 
     @property
     def lossless_name(self) -> str:
-        return self.lossless_codec or registry.lossy_codec(self.codec[0]).lossless
+        return self.lossless_names[0]
+
+    @property
+    def lossless_names(self) -> tuple[str, ...]:
+        found = self.lossless_codec or registry.lossy_codec(self.codec[0]).lossless
+        return (found,) if isinstance(found, str) else found
 
     @cached_property
     def variants(self) -> tuple["Policy", ...]:

@@ -1,5 +1,6 @@
 """Writes files so that a crash leaves either the old one or the whole new one."""
 
+import fcntl
 import hashlib
 import os
 import shutil
@@ -87,6 +88,23 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Makes the folder, and keeps other runs out of it."""
+    make_folder(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(f"another run is using {folder}; wait for it to end") from None
+        except OSError:
+            pass  # Some network file systems cannot lock a folder.
+        yield
     finally:
         os.close(descriptor)
 

@@ -135,6 +135,9 @@ def test_replace_then_undo(tmp_path, overwrites):
         assert records("migrate", rest(web), "--replace", *state) == []
         since = web.get(f"/changes?since={changes}").json()["Changes"]
         assert all(each["ChangeType"].startswith("Stable") for each in since)
+        if overwrites:
+            daic("migrate", "--purge", "--keep-days", 0, "--packs", tmp_path / "cold", *state)
+            assert not in_folder(state[1])
         assert "7 originals put back" in daic("migrate", "--undo", *state).stderr
         assert held_by(web) == by_uid(sources)
         assert web.get("/statistics").json() == before

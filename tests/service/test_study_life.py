@@ -219,3 +219,20 @@ def test_kills_during_routing_late_loss_restoring_and_pruning_lose_nothing(tmp_p
         assert sorted(held_by(web)) == sorted(wanted)
     assert {each.SOPInstanceUID: each for each in read} == {e.SOPInstanceUID: e for e in todo}
     assert len([path for path in node.archive.glob(".daic/originals/*/*") if path.is_file()]) == 15
+
+
+@pytest.mark.slow
+def test_expired_originals_go_into_a_pack_and_are_restored_from_it(tmp_path):
+    sources = slices(3)
+    with peers.node(tmp_path / "a", config='keep_days = 0\npacks = "cold"') as node:
+        node.send(*sources)
+        wait_for(lambda: [row["original"] for row in node.rows()] == ["purged"] * 3)
+        wait_for(lambda: not list(node.archive.glob(".daic/originals/*/*")))
+        (pack,) = (tmp_path / "cold").iterdir()
+        pack.rename(tmp_path / "away")
+        assert "bring it back" in node.daic("restore", "--study", "1.2.3", status=1).stderr
+        (tmp_path / "away").rename(pack)
+        node.daic("restore", "--study", "1.2.3")
+    assert list(map(pydicom.dcmread, node.files())) == sorted(
+        sources, key=lambda e: e.SOPInstanceUID
+    )

@@ -41,6 +41,7 @@ def migrate(
     keep_days: Annotated[
         float, _flag("DAYS", "With --purge: spare those kept more lately.", min=0)
     ] = 30,
+    packs: Annotated[Path | None, _flag("DIR", "With --purge: move them into packs here.")] = None,
     since: Annotated[str | None, _flag("DATE", "Studies of this day or later.")] = None,
     until: Annotated[str | None, _flag("DATE", "Studies of this day or earlier.")] = None,
     older_than: Annotated[
@@ -63,6 +64,7 @@ def migrate(
     certificate: Annotated[Path | None, _flag("FILE.pem", "daic's own, with its key.")] = None,
     policy: options.PolicyName = "default",
     codec: options.Codec = None,
+    lossless_codec: options.LosslessCodec = None,
     model: options.ModelFile = None,
     assume_body_part: options.BodyPart = None,
     effort: options.Effort = None,
@@ -95,6 +97,8 @@ def migrate(
     _check_job(source, state, to=bool(to), replace=replace, dry_run=dry_run, undo=undo, purge=purge)
     if tls and move_to:
         raise UsageError("images would come to --move-to without TLS; leave it out, to use C-GET")
+    if packs and not purge:
+        raise UsageError("--packs says where purged originals go; add --purge")
     if sample and not dry_run:
         raise UsageError("--sample only estimates; add --dry-run")
     try:
@@ -103,7 +107,12 @@ def migrate(
         raise UsageError(f"--hours: {error}") from None
     chosen = request.selection(since, until, older_than, modality or [], study or [], studies)
     rules = options.load_policy(
-        policy, codec=codec, model=model, assume_body_part=assume_body_part, effort=effort
+        policy,
+        codec=codec,
+        lossless_codec=lossless_codec,
+        model=model,
+        assume_body_part=assume_body_part,
+        effort=effort,
     )
     check_destination(report, [])
     listen, trust = request.listen_address(move_to), Tls(ca=ca, certificate=certificate)
@@ -152,7 +161,7 @@ def migrate(
                 shared, runner, lanes[0], Teller(store.scratch, json=json, report=report)
             )
             if undo or purge:
-                well = session.undo() if undo else session.purge(keep_days)
+                well = session.undo() if undo else session.purge(keep_days, packs)
             else:
                 well = session.migrate(wait, sample, seed, dry_run=dry_run)
         except (UnreachableError, RefusedError) as error:

@@ -236,4 +236,5 @@ def _with_original(record: Record, kept: Record) -> Record:
         original=kept.original,
         original_sha256=kept.original_sha256,
         original_bytes=kept.original_bytes,
+        pack=kept.pack,
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
+from pathlib import Path
 
 from daic.batch.warming import warm
 from daic.cli import terminal
@@ -52,7 +53,7 @@ class Session:
         self.teller.studies()
         return not self.teller.outcomes["failed"]
 
-    def purge(self, keep_days: float) -> bool:
+    def purge(self, keep_days: float, packs: Path | None) -> bool:
         keeper, state, stayed = self.lane.keeper, self.shared.state, 0
         assert keeper
         self._resume()
@@ -63,10 +64,15 @@ class Session:
                 if why:
                     stayed += 1
                     terminal.say(f"Series {records[0].series} keeps its originals: {why}.")
+                elif packs:
+                    keeper.pack(records, packs, self.shared.engine)
                 else:
                     keeper.purge(records)
         left = state.original_bytes()
-        terminal.say(f"Freed {size(before - left)}. The originals that are left take {size(left)}.")
+        moved = f", less what their packs take in {packs}" if packs else ""
+        terminal.say(
+            f"Freed {size(before - left)}{moved}. The originals that are left take {size(left)}."
+        )
         return not (stayed or unfinished)
 
     def _resume(self) -> None:

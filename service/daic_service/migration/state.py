@@ -34,7 +34,7 @@ _SCHEMA = Schema(
     CREATE TABLE objects (
         study TEXT, uid TEXT, series TEXT NOT NULL, result_series TEXT NOT NULL,
         result_uid TEXT NOT NULL, digest TEXT, decision TEXT, at REAL NOT NULL,
-        original TEXT, original_sha256 TEXT, original_bytes INTEGER NOT NULL,
+        original TEXT, original_sha256 TEXT, original_bytes INTEGER NOT NULL, pack TEXT,
         PRIMARY KEY (study, uid)
     ) WITHOUT ROWID;
     CREATE TABLE steps (
@@ -83,6 +83,8 @@ class Record:
     original: str | None = None
     original_sha256: str | None = None
     original_bytes: int = 0
+    #: Once the original has moved into this pack, `original` is its name there.
+    pack: str | None = None
 
     @property
     def decided(self) -> Decision | None:

@@ -126,6 +126,8 @@ class Config(Settings):
     jobs: Annotated[int, Field(ge=1)] | None = None
     settle: Number = Field(60, ge=0)
     keep_days: Number = Field(30, ge=0)
+    #: Where originals go after that, instead of being deleted.
+    packs: File | None = None
     #: With none, what is archived is never taken up again.
     review_hours: Annotated[Hours, PlainValidator(Hours.parse)] | None = None
     prune_days: Annotated[Number, Field(ge=0)] | None = None

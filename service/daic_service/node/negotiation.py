@@ -43,6 +43,6 @@ def _rank(syntax: uid.UID) -> int:
     """The sender's order holds within a rank. One that offers video cannot decode it."""
     if syntax in uid.MPEGTransferSyntaxes:
         return 0
-    if not syntax.is_transfer_syntax or (syntax.is_compressed and syntax not in DECODABLE):
+    if syntax not in DECODABLE:
         return 2
     return int(is_lossy_syntax(syntax) or syntax in _MAYBE_LOSSY)

@@ -1,21 +1,18 @@
-"""The retained originals of lossy results: bringing them back, and purging them in time."""
+"""The retained originals of lossy results: bringing them back."""
 
-import time
 from contextlib import ExitStack
 from pathlib import Path
 
 from daic.errors import DaicError
+from daic.packs.manifest import PackError
+from daic.packs.reading import Unpacker
 from daic.runtime.files import copy_into, make_folder, publish
-from daic_service.filing import is_intact, place
+from daic_service.filing import is_intact, name_of, place, series_folder
 from daic_service.node.archive import Archive
 from daic_service.node.dispatching import Dispatcher
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
 from daic_service.node.story import log
-
-_DAY = 86400
-_RECHECK_SECONDS = 3600
-_AT_ONCE = 100
 
 
 class GoneError(DaicError):
@@ -25,7 +22,7 @@ class GoneError(DaicError):
 class Originals:
     def __init__(self, archive: Archive, ledger: Ledger) -> None:
         self._archive, self._ledger = archive, ledger
-        self._dispatcher = Dispatcher(archive, ledger)
+        self._dispatcher, self._unpacker = Dispatcher(archive, ledger), Unpacker(archive.scratch)
 
     def restore(self, member: Stored) -> list[Path]:
         """All of its series or none of it, into the archive and the queue for forwarding.
@@ -50,6 +47,7 @@ class Originals:
                     self._dispatcher.results([objects.with_id(key) for key in copies])
         if late:  # A slice has joined the series meanwhile.
             return self.restore(member)
+        self._unpacker.close()
         for row in due:
             self._archive.original(row.source_sha256).unlink(missing_ok=True)
         return [root / str(row.restored_path) for row in self._renamed(member)]
@@ -127,26 +125,14 @@ class Originals:
             return True
         return False
 
-    def purge(self, keep_days: float) -> bool:
-        """Only where the result has been delivered, and still has the checksum that was judged."""
-        rows = self._ledger.objects.expired(time.time() - keep_days * _DAY, _AT_ONCE)
-        for row in rows:
-            # A result is pruned only after it has been checked, and delivered.
-            verified = row.pruned_at or is_intact(self._archive.file(row.path), row.result_sha256)
-            with self._ledger.transaction():
-                if self._ledger.objects.fresh(row) != row:
-                    continue
-                if verified:
-                    self._archive.original(row.source_sha256).unlink(missing_ok=True)
-                    self._ledger.objects.purge_original(row)
-                else:
-                    flag = "its result is missing or damaged, so its original is kept; restore it"
-                    self._ledger.objects.postpone(row, flag, _RECHECK_SECONDS)
-        return bool(rows)
-
     def _held(self, row: Stored) -> Path:
         if row.original == "purged":
-            raise GoneError("an original has been purged")
+            if not row.pack:
+                raise GoneError("an original has been purged")
+            try:
+                return self._unpacker.file(Path(row.pack), name_in_pack(row), row.original_sha256)
+            except PackError as error:
+                raise GoneError(str(error)) from None
         path = self._archive.original(row.source_sha256)
         if row.original == "restored":
             if row.pruned_at:
@@ -155,6 +141,10 @@ class Originals:
         if not is_intact(path, row.original_sha256):
             raise GoneError("an original is missing or damaged")
         return path
+
+
+def name_in_pack(row: Stored) -> str:
+    return str(series_folder(row.study_uid, row.series_uid) / name_of(row.source_uid))
 
 
 def _place(root: Path, row: Stored) -> Path:

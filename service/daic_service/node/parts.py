@@ -81,6 +81,8 @@ class Parts:
         return Decoder(self.workers, self.archive.scratch)
 
     def job(self, row: Stored, source: Path, setup: Setup, *, keep_original: bool) -> Job:
+        # An original is seldom read again, and JPEG-LS is as small in a fifth of the time.
+        quick = not (setup.config.shadow or setup.policy.lossless_codec)
         return Job(
             source,
             setup.packed_policy,
@@ -88,6 +90,7 @@ class Parts:
             referenced=self.ledger.objects.is_referenced(row.source_uid),
             sender=row.sender,
             keep_original=keep_original,
+            original_codec="jpeg-ls" if quick else None,
         )
 
 

@@ -29,6 +29,7 @@ from daic_service.node.loops import Loop
 from daic_service.node.originals import Originals
 from daic_service.node.parts import Parts, Setup
 from daic_service.node.processing import Processor
+from daic_service.node.purging import Purger
 from daic_service.node.reviewing import Reviewer
 from daic_service.node.story import log
 from daic_service.remote.addresses import Peer
@@ -81,7 +82,7 @@ class _Node:
         self._chores = [
             Loop("answering commitment", self._answerer.step, 0.2),
             Loop("reviewing", Reviewer(parts).step, 1),
-            Loop("purging", lambda: self._originals.purge(parts.setup.config.keep_days), 1),
+            Loop("purging", Purger(parts).step, 1),
             Loop("pruning", housekeeper.prune, 1),
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
             Loop("logging", parts.story.flush, 0.5),

@@ -14,6 +14,7 @@ from pynetdicom.association import Association
 from pynetdicom.events import Event
 
 from daic.dicom.derivation import new_item
+from daic.dicom.syntaxes import XL_SYNTAXES
 from daic.dicom.values import number, text, texts
 from daic_service.migration.sources.base import CutShortError, Found, Pace, Query, Source, day_of
 from daic_service.remote.addresses import Caller, Peer
@@ -31,7 +32,7 @@ _SYNTAXES = (
     *(uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian),
     *(uid.DeflatedExplicitVRLittleEndian, uid.RLELossless, uid.JPEGLosslessSV1, uid.JPEGLossless),
     *(uid.JPEGLSLossless, uid.JPEG2000Lossless, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL),
-    *(uid.UID(f"1.2.840.10008.1.2.4.{n}") for n in (110, 111, 112)),
+    *XL_SYNTAXES,
     *(uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless, uid.JPEG2000, uid.HTJ2K),
     *(uid.MPEG2MPML, uid.MPEG4HP41),
 )

@@ -39,6 +39,7 @@ def serve(
     model: options.ModelFile = None,
     assume_body_part: options.BodyPart = None,
     jobs: options.Jobs = None,
+    lossless_codec: options.LosslessCodec = None,
 ) -> None:
     """Run a storage node that passes studies on, and recompresses them.
 
@@ -65,7 +66,11 @@ def serve(
             jobs=jobs,
         )
         chosen = options.load_policy(
-            settings.policy, codec=codec, model=model, assume_body_part=assume_body_part
+            settings.policy,
+            codec=codec,
+            lossless_codec=lossless_codec,
+            model=model,
+            assume_body_part=assume_body_part,
         )
         return settings, chosen
 

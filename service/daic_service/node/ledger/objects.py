@@ -214,7 +214,11 @@ class Objects:
         self._set(stored, wanted=2, flag=why)
 
     def purge_original(self, stored: Stored) -> None:
-        self._set(stored, original="purged")
+        self._set(stored, original="purged", pack=None)
+
+    def pack_original(self, stored: Stored, pack: Path, unpacked: Content) -> None:
+        content = {"original_sha256": unpacked.sha256, "original_bytes": unpacked.size}
+        self._set(stored, original="purged", pack=str(pack), **content)
 
     def review_again(self, stored: Stored, day: str | None) -> None:
         self._set(stored, review_on=day, settled_at=time.time())

@@ -57,6 +57,8 @@ class Stored:
     #: When it was archived or a destination became sure to have it, until pruning has looked.
     settled_at: float | None
     pruned_at: float | None
+    #: Where its original went when it was purged.
+    pack: str | None
 
     @property
     def current(self) -> tuple[str | None, str | None, str]:

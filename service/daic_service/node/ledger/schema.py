@@ -87,6 +87,7 @@ ALTER TABLE objects ADD COLUMN review_on TEXT;
 ALTER TABLE objects ADD COLUMN committed INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE objects ADD COLUMN settled_at REAL;
 ALTER TABLE objects ADD COLUMN pruned_at REAL;
+ALTER TABLE objects ADD COLUMN pack TEXT;
 UPDATE objects SET review_on = review_of(decision)
     WHERE decision LIKE '%"review_on":%' AND action != 'lossy';
 UPDATE objects SET settled_at =

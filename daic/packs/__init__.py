@@ -1,0 +1,1 @@
+"""Exact originals for cold storage: one ZIP for each series. docs/packs.md has the format."""
