@@ -1,10 +1,22 @@
-"""`python -m benchmarks [NAME...|all]`. With no name it runs `speed`."""
+"""`python -m benchmarks [NAME...|all]`. With no name it runs the three on speed."""
 
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import lesions, migrate, mixed, node, scale, search, slices, speed, urgent, volumes
+from benchmarks import (
+    lesions,
+    migrate,
+    mixed,
+    node,
+    scale,
+    search,
+    slices,
+    speed,
+    startup,
+    urgent,
+    volumes,
+)
 from benchmarks.measuring import SCANS
 from daic.cli import terminal
 
@@ -15,6 +27,8 @@ BENCHMARKS = {
     "search": search.run,
     "scale": scale.run,
     "node": node.run,
+    "sustained": node.run_sustained,
+    "startup": startup.run,
     "volumes": volumes.run,
     "packs": volumes.run_packs,
     "migrate": migrate.run,
@@ -26,9 +40,9 @@ BENCHMARKS = {
 if __name__ == "__main__":
     terminal.prepare()
     names = (
-        [n for n in BENCHMARKS if n != "speed-noise"]
+        list(BENCHMARKS)
         if sys.argv[1:] == ["all"]
-        else sys.argv[1:] or ["speed"]
+        else sys.argv[1:] or ["speed", "speed-noise", "sustained"]
     )
     if not set(names) <= set(BENCHMARKS):
         sys.exit(f"choose from {', '.join(BENCHMARKS)} or all")

@@ -111,3 +111,30 @@ def _server(command: Command) -> Iterator[tuple[int, int]]:
             yield port, process.pid
         finally:
             process.kill()
+
+
+def run_sustained(folder: Path) -> None:
+    """From the first slice sent to the last one archived, against `compress` less its start-up."""
+    sources = uncompressed("ge", folder / "ge")
+    studies = [_study(sources, folder / f"in/{n}", 100) for n in range(6)]
+    os.environ["TCP_NODELAY"] = "1"
+    rows = [["compress, slices a second", "the node", "share"]]
+    for turn in range(3):
+        start_up = seconds([*DAIC, "compress", sources[0], "-o", folder / f"one-{turn}"])
+        batch = seconds([*DAIC, "compress", folder / "in", "-o", folder / f"out-{turn}"]) - start_up
+        serve = [
+            *DAIC,
+            "serve",
+            "--archive",
+            archive := folder / f"archive-{turn}",
+            "--settle",
+            0.5,
+        ]
+        with _server([*serve, "--port"]) as (port, _):
+            start = time.perf_counter()
+            _rate(port, studies)
+            while any(any((archive / ".daic" / each).iterdir()) for each in ("incoming", "spool")):
+                time.sleep(0.1)
+            node = time.perf_counter() - start
+        rows.append([f"{600 / batch:.1f}", f"{600 / node:.1f}", f"{batch / node:.2f}"])
+    show("Sustained, with the sender on the same cores", rows)

@@ -17,10 +17,15 @@ from benchmarks.measuring import DAIC, as_new_study, held_to, seconds, show, too
 from daic.backends import Pixels
 
 _COPIES, _ROUNDS = 3, 3
-_WAVELETS = {"daic jpeg2000": ("--codec", "jpeg2000"), "daic htj2k": ("--codec", "htj2k")}
+_BOTH = {
+    "daic jpeg2000": ("--codec", "jpeg2000"),
+    "daic htj2k": ("--codec", "htj2k"),
+    "daic jpeg-ls": ("--policy", "lossless", "--lossless-codec", "jpeg-ls"),
+}
 _OTHERS = {
     "daic jpeg": ("--codec", "jpeg"),
     "daic lossless": ("--policy", "lossless"),
+    "daic jpegxl": ("--policy", "lossless", "--lossless-codec", "jpegxl-lossless"),
 }
 _FIXED = {
     "dcmcjpeg +ee": ("dcmcjpeg", "+ee"),
@@ -34,13 +39,12 @@ Timer = Callable[[Path], float]
 
 def run(folder: Path) -> None:
     sources = _copies("ge", folder / "ge")
-    timers = _timers(sources, _WAVELETS | _OTHERS)
+    timers = _timers(sources, _BOTH | _OTHERS)
     timers |= {name: partial(_fixed, sources, command) for name, command in _FIXED.items()}
     timers["daic jpeg2000, two cores"] = partial(_daic, sources, (), 2)
     _compare("ge", sources, timers, daic.Policy())
     noisy = _copies("toshiba-soft", folder / "toshiba-soft")
-    _compare("toshiba-soft", noisy, _timers(noisy, _WAVELETS), daic.Policy())
-    run_by_noise(folder)
+    _compare("toshiba-soft", noisy, _timers(noisy, _BOTH), daic.Policy())
 
     one_slice = (*DAIC, "compress", sources[14], "-o")
     single = [seconds([*one_slice, folder / f"single-{n}"]) for n in range(3)]

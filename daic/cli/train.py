@@ -40,6 +40,7 @@ def train(
         metrics=options.metric_names(metric),
         networks=[each.lower() for each in network or ()],
         base=Model.load(add_to) if add_to else None,
+        progress=terminal.progress,
     )
     write_atomically(output, model.to_json().encode())
     slices = len({row.slice for row in model.rows})

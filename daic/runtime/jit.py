@@ -1,4 +1,8 @@
-"""Compiles a kernel with Numba, and caches it on disk wherever that is possible."""
+"""Compiles a kernel with Numba, and caches it on disk wherever that is possible.
+
+A kernel neither makes nor returns an array: its caller hands it what to fill. That lets Numba leave
+out its reference counting, which would be most of the time that compiling takes.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -8,8 +12,15 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Loops vectorise only if sums may be reordered and a division need not check for zero.
-_OPTIONS = {"fastmath": True, "error_model": "numpy", "nogil": True}
+_OPTIONS = {
+    "fastmath": True,
+    "error_model": "numpy",
+    "nogil": True,
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 _EXACT = _OPTIONS | {"fastmath": False}
+_INNER = {"no_cpython_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -28,12 +39,17 @@ def exact_kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """A piece of a kernel's inner loop."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS, **_INNER)(function))
 
 
 def exact_inline(function: F) -> F:
     """A piece of an exact kernel's inner loop."""
-    return cast(F, numba.njit(forceinline=True, **_EXACT)(function))
+    return cast(F, numba.njit(forceinline=True, **_EXACT, **_INNER)(function))
+
+
+def exact_part(function: F) -> F:
+    """Only exact kernels call it. Each constant that they pass would compile it once more."""
+    return cast(F, numba.njit(**_EXACT, **_INNER)(function))
 
 
 def _compiled(function: F, options: dict[str, object]) -> F:

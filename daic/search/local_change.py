@@ -62,12 +62,18 @@ class LocalMeans:
         )
 
 
-@exact_kernel
 def _square_sums(values: Values, height: int, width: int) -> Values:
-    """At every place where the square fits. Each inner loop runs along a row, and vectorises."""
+    """At every place where the square fits."""
     rows, columns = values.shape
     sums = np.zeros((rows - height + 1, columns - width + 1), f32)
-    strip = np.zeros(columns, f32)
+    _add_squares(values, height, width, np.zeros(columns, f32), sums)
+    return sums
+
+
+@exact_kernel
+def _add_squares(values: Values, height: int, width: int, strip: Values, sums: Values) -> None:
+    """Each inner loop runs along a row, and vectorises."""
+    rows, columns = values.shape
     for y in range(rows):
         entering = values[y]
         for x in range(columns):
@@ -80,4 +86,3 @@ def _square_sums(values: Values, height: int, width: int) -> Values:
                     out[x] += shifted[x]
             for x in range(columns):
                 strip[x] -= leaving[x]
-    return sums

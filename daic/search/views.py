@@ -32,10 +32,13 @@ def _largest_bits(original: Values, other: Values) -> np.int32:
     return largest
 
 
-@exact_kernel
 def _windowed(values: Values, lowest: f32, width: f32) -> Grey:
-    grey = np.empty(len(values), np.uint8)
+    _window(values, lowest, width, grey := np.empty(len(values), np.uint8))
+    return grey
+
+
+@exact_kernel
+def _window(values: Values, lowest: f32, width: f32, grey: Grey) -> None:
     for i in range(len(values)):
         level = (values[i] - lowest) * f32(255) / width
         grey[i] = np.int32(np.rint(min(max(level, f32(0)), f32(255))))
-    return grey

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.isotonic import isotonic_regression
-from sklearn.naive_bayes import GaussianNB
+from scipy.optimize import isotonic_regression
 
 from daic.model.network import VERDICTS, Gaussians, Input, Network, Row
 
@@ -41,11 +40,11 @@ def fit_network(rows: Sequence[Row], inputs: Sequence[Input]) -> Network:
 
 def _fit_window(rows: Sequence[Row], inputs: Sequence[Input]) -> dict[str, Gaussians]:
     features, labels = feature_table(rows, inputs), ranks(rows)
-    bayes = GaussianNB().fit(features, labels)
-    seen = bayes.classes_
+    seen, counts = np.unique(labels, return_counts=True)
+    centres = np.array([features[labels == each].mean(axis=0) for each in seen])
     nodes = {}
     for column, each in enumerate(inputs):
-        ordered = isotonic_regression(bayes.theta_[:, column], sample_weight=bayes.class_count_)
+        ordered = isotonic_regression(centres[:, column], weights=counts).x
         means = np.interp(range(len(VERDICTS)), seen, ordered)
         residuals = features[:, column] - means[labels]
         # The unbiased estimate: with few rows the likeliest variance makes the network too sure.

@@ -5,8 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.decomposition import PCA
-from sklearn.linear_model import LinearRegression
 
 from daic import registry
 from daic.backends import FittedScore
@@ -64,9 +62,9 @@ def with_scores(rows: Sequence[Row], scores: dict[str, Score]) -> list[Row]:
 def _fit(factors: Array, ratings: Array, components: int | None) -> tuple[Array, float]:
     """On the principal components, or else with no constant: no error then gives the best score."""
     if components is None:
-        return LinearRegression(fit_intercept=False).fit(factors, ratings - _BEST).coef_, _BEST
+        return np.asarray(np.linalg.lstsq(factors, ratings - _BEST)[0], float), _BEST
     scale = np.maximum(factors.std(axis=0), 1e-12)
-    reduction = PCA(min(components, len(factors))).fit(factors / scale)
-    line = LinearRegression().fit(reduction.transform(factors / scale), ratings)
-    weights = line.coef_ @ reduction.components_ / scale
+    centred = (factors - factors.mean(axis=0)) / scale
+    axes = np.linalg.svd(centred, full_matrices=False).Vh[:components]
+    weights: Array = np.linalg.lstsq(centred @ axes.T, ratings - ratings.mean())[0] @ axes / scale
     return weights, float(ratings.mean() - factors.mean(axis=0) @ weights)

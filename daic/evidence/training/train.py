@@ -8,7 +8,14 @@ import numpy as np
 from daic.errors import ModelError
 from daic.evidence.training.fitting import feature_table, fit_network, ranks
 from daic.evidence.training.ratings import READERS, Ratings
-from daic.evidence.training.rows import DEFAULT_METRICS, check_measured, measure, network_inputs
+from daic.evidence.training.rows import (
+    DEFAULT_METRICS,
+    Progress,
+    check_measured,
+    measure,
+    network_inputs,
+    unseen,
+)
 from daic.evidence.training.scores import fit_scores, installed_scores, with_scores
 from daic.model.network import VERDICTS, Input, Model, Network, Row, Scope, Window
 from daic.pipeline.scope import CT_CLASSES
@@ -33,13 +40,16 @@ def train(
     metrics: Sequence[str] = (),
     networks: Sequence[str] = (),
     base: Model | None = None,
+    progress: Progress = unseen,
 ) -> Model:
     """With `base`, its rows are fitted too. `networks` limits the codec families."""
     usual = [each.name for each in base.inputs] if base else DEFAULT_METRICS
     inputs = network_inputs(metrics or usual)
     scored = any(image.answers for image in ratings.compressed)
     rows = measure(
-        ratings, [*(each.name for each in inputs), *(installed_scores() if scored else ())]
+        ratings,
+        [*(each.name for each in inputs), *(installed_scores() if scored else ())],
+        progress,
     )
     windows = _windows(ratings, rows, base)
     scope = _scope(ratings, windows, base)

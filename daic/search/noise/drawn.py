@@ -30,7 +30,9 @@ def drawn_cells(values: Values, noise: float, *, hounsfield: bool) -> NDArray[np
     low, high = values.min(), values.max()
     masks = [end if (rim == end).sum() > CELL else f32(np.nan) for end in (low, high)]
     jump = f32(max(_JUMP * noise, _LEAST_JUMP * (high - low)))
-    counts = _strokes(values, jump, f32(LOWEST_HU) if hounsfield else masks[0], masks[1])
+    counts = np.zeros([-(-side // CELL) for side in values.shape], np.int32)
+    masks[0] = f32(LOWEST_HU) if hounsfield else masks[0]
+    _strokes(values, values.ravel(), jump, masks[0], masks[1], counts)
     return counts > 0 if counts.sum() >= _LEAST_STROKES else np.zeros(counts.shape, np.bool_)
 
 
@@ -49,10 +51,15 @@ def _is_stroke(flat: Values, at: int, along: int, across: int, jump: f32, masked
 
 
 @exact_kernel
-def _strokes(values: Values, jump: f32, low_mask: f32, high_mask: f32) -> NDArray[np.int32]:
+def _strokes(
+    values: Values,
+    flat: Values,
+    jump: f32,
+    low_mask: f32,
+    high_mask: f32,
+    counts: NDArray[np.int32],
+) -> None:
     rows, columns = values.shape
-    counts = np.zeros((-(-rows // CELL), -(-columns // CELL)), np.int32)
-    flat = values.ravel()
     for y in range(2, rows - _RUN):
         above, row, below = values[y - 1], values[y], values[y + 1]
         for x in range(2, columns - _RUN):
@@ -66,4 +73,3 @@ def _strokes(values: Values, jump: f32, low_mask: f32, high_mask: f32) -> NDArra
                 along, across = (1, columns) if level else (columns, 1)
                 for side in (across, -across):
                     counts[y // CELL, x // CELL] += _is_stroke(flat, at, along, side, jump, masked)
-    return counts

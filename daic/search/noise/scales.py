@@ -36,7 +36,8 @@ def split(values: Values) -> Iterator[tuple[Values, Values]]:
 
 def robust_deviations(band: Values, side: int) -> Values:
     """From the median absolute value, which a few edges do not move."""
-    return _medians(band, side) * f32(_MEDIAN_TO_DEVIATION)
+    _medians(band, side, np.empty(side * side, f32), medians := np.empty(_cells(band, side), f32))
+    return medians * f32(_MEDIAN_TO_DEVIATION)
 
 
 def spread(cells: NDArray[T], shape: tuple[int, ...]) -> NDArray[T]:
@@ -44,10 +45,18 @@ def spread(cells: NDArray[T], shape: tuple[int, ...]) -> NDArray[T]:
     return cells.repeat(CELL, 0).repeat(CELL, 1)[: shape[0], : shape[1]]
 
 
-@exact_kernel
 def _blur(image: Values, taps: Values) -> Values:
+    _convolve(image, taps, np.empty(image.shape[1] + 6, f32), out := np.empty_like(image))
+    return out
+
+
+def _cells(values: Values, side: int) -> tuple[int, int]:
+    return -(-values.shape[0] // side), -(-values.shape[1] // side)
+
+
+@exact_kernel
+def _convolve(image: Values, taps: Values, line: Values, out: Values) -> None:
     rows, columns = image.shape
-    out, line = np.empty_like(image), np.empty(columns + 6, f32)
     a, b, c, d = taps[0], taps[1], taps[2], taps[3]
     middle, last = line[3:], rows - 1
     l2, l1, r1, r2, r3 = line[1:], line[2:], line[4:], line[5:], line[6:]
@@ -66,19 +75,17 @@ def _blur(image: Values, taps: Values) -> Values:
         for x in range(columns):
             near = a * middle[x] + b * (l1[x] + r1[x])
             target[x] = near + c * (l2[x] + r2[x]) + d * (line[x] + r3[x])
-    return out
 
 
 @kernel
-def _medians(band: Values, side: int) -> Values:
+def _medians(band: Values, side: int, work: Values, out: Values) -> None:
     """By bisection on a logarithmic scale, whose counting vectorises where sorting would not.
 
     A cell that the edge cuts short is measured over a whole one that ends there.
     """
     rows, columns = band.shape
     height, width = min(side, rows), min(side, columns)
-    out = np.empty((-(-rows // side), -(-columns // side)), f32)
-    sizes = np.empty(height * width, f32)
+    sizes = work[: height * width]
     for v in range(out.shape[0]):
         for u in range(out.shape[1]):
             top, left = min(v * side, rows - height), min(u * side, columns - width)
@@ -94,17 +101,22 @@ def _medians(band: Values, side: int) -> Values:
                     below = np.int32(below + np.int32(sizes[i] < middle))
                 low, high = (low, middle) if 2 * below > len(sizes) else (middle, high)
             out[v, u] = low
+
+
+def cell_moments(values: Values, side: int) -> Values:
+    """Three maps: each cell's mean, its mean square and its largest absolute value."""
+    out = np.zeros((3, *_cells(values, side)), f32)
+    _moments(values, side, np.empty((3, values.shape[1]), f32), out)
     return out
 
 
 @kernel
-def cell_moments(values: Values, side: int) -> Values:
-    """Three maps: each cell's mean, its mean square and its largest absolute value."""
+def _moments(values: Values, side: int, work: Values, out: Values) -> None:
     rows, columns = values.shape
-    out = np.zeros((3, -(-rows // side), -(-columns // side)), f32)
+    sums, squares, peaks = work[0], work[1], work[2]
     for v in range(out.shape[1]):
-        sums, squares = np.zeros(columns, f32), np.zeros(columns, f32)
-        peaks = np.zeros(columns, f32)
+        for x in range(columns):
+            sums[x] = squares[x] = peaks[x] = 0
         height = min(side, rows - v * side)
         for y in range(v * side, v * side + height):
             row = values[y]
@@ -119,4 +131,3 @@ def cell_moments(values: Values, side: int) -> Values:
                 out[0, v, u] += sums[x] * share
                 out[1, v, u] += squares[x] * share
                 out[2, v, u] = max(out[2, v, u], peaks[x])
-    return out

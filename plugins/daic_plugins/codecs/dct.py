@@ -53,14 +53,21 @@ class Blocks:
         whole = np.pad(frame.pixels, [(0, -side % 8) for side in frame.pixels.shape], mode="edge")
         samples = whole.reshape(len(whole) // 8, 8, -1, 8).transpose(0, 1, 3, 2)
         self._coefficients = np.array(samples, i32, order="C") - i32(self._centre)
-        _forward(self._coefficients, self._extra_bits)
+        _forward(self._coefficients, self._extra_bits, np.empty_like(self._coefficients[0]))
 
     def decoded(self, quality: int) -> Pixels:
         percent = 5000 // quality if quality < 50 else 200 - 2 * quality
         table = np.clip((_TABLE * percent + 50) // 100, 1, 255).astype(i32)
         strips, _, _, count = self._coefficients.shape
         image = np.empty((8 * strips, 8 * count), np.uint16)
-        _inverse(self._coefficients, table, self._extra_bits, self._centre, image)
+        _inverse(
+            self._coefficients,
+            table,
+            self._extra_bits,
+            self._centre,
+            image,
+            np.empty((2, 8, 8, count), i32),
+        )
         rows, columns = self._frame.pixels.shape
         return image[:rows, :columns].astype(self._frame.pixels.dtype, copy=False)
 
@@ -80,18 +87,18 @@ def _pass(source: Integers, matrix: Integers, shift: int, target: Integers) -> N
 
 
 @kernel
-def _forward(strips: Integers, extra_bits: int) -> None:
-    across = np.empty_like(strips[0])
-    for strip in strips:
+def _forward(strips: Integers, extra_bits: int, across: Integers) -> None:
+    for index in range(len(strips)):
+        strip = strips[index]
         _pass(strip, _FORWARD, _SCALE_BITS - extra_bits, across)
         _pass(across, _FORWARD, _SCALE_BITS + extra_bits, strip)
 
 
 @kernel
 def _inverse(
-    strips: Integers, table: Integers, extra_bits: int, centre: int, image: Pixels
+    strips: Integers, table: Integers, extra_bits: int, centre: int, image: Pixels, work: Integers
 ) -> None:
-    first, second = np.empty_like(strips[0]), np.empty_like(strips[0])
+    first, second = work[0], work[1]
     for index in range(len(strips)):
         for v in range(8):
             for u in range(8):

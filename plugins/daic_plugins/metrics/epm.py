@@ -1,6 +1,7 @@
 """Edge preservation measure (Gonçalves 2019, section 5.2.2). The formula is in docs/metrics.md."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,34 +29,26 @@ class Epm(PooledSimilarity):
         return lambda test, out: _loss(gradient, weights, region.crop(test, 1), region.spans, out)
 
 
-@kernel
 def _rarity(magnitude: Floats, visible: Mask, spans: Spans) -> Floats:
     """Each visible pixel's −log₂ of the frequency of its magnitude, scaled to sum to 1."""
-    bins = np.zeros(magnitude.shape, np.uint16)
-    counts = np.zeros(_BINS + 1, np.int64)
+    bins, counts = np.zeros(magnitude.shape, np.uint16), np.zeros(_BINS + 1, np.int64)
+    _count(magnitude, visible, spans, bins, counts)
+    counts[0] = 0  # Bin 0 holds the pixels that are not visible.
+    table = np.log2(max(counts.sum(), 1) / np.maximum(counts, 1)).astype(f32) * (counts > 0)
+    table[(counts == counts.sum()) & (counts > 0)] = 1  # With one bin nothing is rare.
+    weights: Floats = (table / max(table @ counts, 1e-30)).astype(f32).take(bins)
+    return weights
+
+
+@kernel
+def _count(magnitude: Floats, visible: Mask, spans: Spans, bins: Any, counts: Any) -> None:
     for y in range(len(spans)):
-        start, stop = spans[y]
+        start, stop = spans[y, 0], spans[y, 1]
         row, seen, strength = bins[y, start:stop], visible[y, start:stop], magnitude[y, start:stop]
         for x in range(len(row)):
             row[x] = np.int32(np.rint(strength[x] * f32(0.25)) + f32(1)) * seen[x]
         for x in range(len(row)):
             counts[row[x]] += 1
-    counts[0] = 0  # Bin 0 holds the pixels that are not visible.
-    pixels = counts.sum()
-    table = np.zeros(_BINS + 1, np.float32)
-    total = 0.0
-    for b in range(_BINS + 1):
-        if counts[b]:
-            # With a single bin nothing is rare, and equal weights take over.
-            table[b] = math.log2(pixels / counts[b]) if counts[b] < pixels else 1.0
-            total += table[b] * counts[b]
-    for b in range(_BINS + 1):
-        table[b] /= max(total, 1e-30)
-    weights = np.empty(magnitude.shape, np.float32)
-    flat, flat_bins = weights.ravel(), bins.ravel()
-    for i in range(len(flat)):
-        flat[i] = table[flat_bins[i]]
-    return weights
 
 
 # libm's exp and atan2 would stop the loop from vectorising. These two are good to about 1e-5.
@@ -87,7 +80,7 @@ def _angle(sine: f32, cosine: f32) -> f32:
 def _loss(gradient: Floats, weights: Floats, test: Grey, spans: Spans, losses: Floats) -> float:
     total = 0.0
     for y in range(len(spans)):
-        start, stop = spans[y]
+        start, stop = spans[y, 0], spans[y, 1]
         above, row, below = test[y, start:], test[y + 1, start:], test[y + 2, start:]
         across, down = gradient[0, y, start:], gradient[1, y, start:]
         magnitude, weight, out = gradient[2, y, start:], weights[y, start:], losses[y, start:stop]

@@ -21,10 +21,11 @@ class GmwGdsim(PooledSimilarity):
     def pool(self, reference: Grey, region: Region) -> Pool:
         gradient = gradients(region.crop(reference, _RADIUS + 1))
         scratch = np.empty((2, *gradient.shape[1:]), f32)
+        column = np.empty(gradient.shape[2], f32)
 
         def pool(test: Grey, out: Floats) -> float:
             _compare(gradient, region.crop(test, _RADIUS + 1), scratch[0], scratch[1])
-            return _pool(scratch[0], scratch[1], region.visible, region.spans, out)
+            return _pool(scratch[0], scratch[1], region.visible, region.spans, column, out)
 
         return pool
 
@@ -46,11 +47,12 @@ def _compare(gradient: Floats, test: Grey, losses: Floats, edges: Floats) -> Non
 
 
 @kernel
-def _pool(losses: Floats, edges: Floats, visible: Mask, spans: Spans, out: Floats) -> float:
-    column = np.empty(edges.shape[1], f32)
+def _pool(
+    losses: Floats, edges: Floats, visible: Mask, spans: Spans, column: Floats, out: Floats
+) -> float:
     total = weights = 0.0
     for y in range(len(spans)):
-        start, stop = spans[y]
+        start, stop = spans[y, 0], spans[y, 1]
         rows = edges[y:]
         for x in range(stop - start + 2 * _RADIUS):
             blurred = f32(0)

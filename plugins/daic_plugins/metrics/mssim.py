@@ -24,19 +24,26 @@ class Mssim(PooledSimilarity):
 
         def pool(test: Grey, out: Floats) -> float:
             cropped = region.crop(test, _SIDE // 2)
-            return _loss(padded, cropped, region.visible, region.spans, out) / pixels
+            sums, nothing = np.zeros((4, padded.shape[1]), f32), np.zeros_like(padded[0])
+            return _loss(padded, cropped, region.visible, region.spans, sums, nothing, out) / pixels
 
         return pool
 
 
 @kernel
-def _loss(reference: Grey, test: Grey, visible: Mask, spans: Spans, losses: Floats) -> float:
+def _loss(
+    reference: Grey,
+    test: Grey,
+    visible: Mask,
+    spans: Spans,
+    sums: Floats,
+    nothing: Grey,
+    losses: Floats,
+) -> float:
     # Running sums down each column of p = a + b, q = a − b and their squares. In those terms SSIM's
     # factors are (P − Q + 2C) / (P + Q + 2C), for the squared means and for the variances.
     width = reference.shape[1]
-    sum_p, sum_q = np.zeros(width, f32), np.zeros(width, f32)
-    sum_pp, sum_qq = np.zeros(width, f32), np.zeros(width, f32)
-    nothing = np.zeros(width, np.uint8)
+    sum_p, sum_q, sum_pp, sum_qq = sums[0], sums[1], sums[2], sums[3]
     total = 0.0
     for y in range(len(spans) + _SIDE - 1):
         a_in, b_in = reference[y], test[y]
@@ -52,7 +59,7 @@ def _loss(reference: Grey, test: Grey, visible: Mask, spans: Spans, losses: Floa
         row = y - _SIDE + 1
         if row < 0:
             continue
-        start, stop = spans[row]
+        start, stop = spans[row, 0], spans[row, 1]
         ps, qs, pps, qqs = sum_p[start:], sum_q[start:], sum_pp[start:], sum_qq[start:]
         seen, out = visible[row, start:stop], losses[row, start:]
         row_total = f32(0)

@@ -48,18 +48,10 @@ class Region:
         return image
 
 
-@kernel
 def _spans(visible: Mask) -> Spans:
-    rows, columns = visible.shape
-    spans = np.zeros((rows, 2), np.int64)
-    for y in range(rows):
-        start, stop = 0, columns
-        while start < stop and not visible[y, start]:
-            start += 1
-        while start < stop and not visible[y, stop - 1]:
-            stop -= 1
-        spans[y, 0], spans[y, 1] = start, stop
-    return spans
+    stops = visible.shape[1] - visible[:, ::-1].argmax(axis=1)
+    starts = np.where(visible.any(axis=1), visible.argmax(axis=1), stops)
+    return np.stack([starts, stops], axis=1)
 
 
 @inline
@@ -73,15 +65,19 @@ def sobel(above: Grey, row: Grey, below: Grey, x: int) -> tuple[np.float32, np.f
     return across, down
 
 
-@kernel
 def gradients(padded: Grey) -> Floats:
     """The Sobel gradient (across, down, magnitude) of all but the outermost pixels."""
-    rows, columns = padded.shape[0] - 2, padded.shape[1] - 2
-    result = np.empty((3, rows, columns), np.float32)
+    result = np.empty((3, padded.shape[0] - 2, padded.shape[1] - 2), np.float32)
+    _gradients(padded, result)
+    return result
+
+
+@kernel
+def _gradients(padded: Grey, result: Floats) -> None:
+    _, rows, columns = result.shape
     for y in range(rows):
         above, row, below = padded[y], padded[y + 1], padded[y + 2]
         across, down, magnitude = result[0, y], result[1, y], result[2, y]
         for x in range(columns):
             gx, gy = sobel(above, row, below, x)
             across[x], down[x], magnitude[x] = gx, gy, np.sqrt(gx * gx + gy * gy)
-    return result

@@ -4,36 +4,58 @@ docs/metrics.md names the survey, and each choice made where it is silent.
 """
 
 import math
+import threading
 from collections.abc import Callable
+from functools import lru_cache, reduce
 from itertools import product
+from operator import iadd
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy import fft, ndimage
 
-from daic.backends import FittedScore, Grey, View
+from daic.backends import FittedScore, Grey, Pixels, View
 from daic_plugins.metrics.pointwise import PEAK, Plane, WholeView, ratio
 
 #: The angle that the image's height fills, seen from four times that height.
 _HEIGHT_DEGREES = 2 * math.degrees(math.atan(1 / 8))
-_GAMMA = 1 / 2.2
+_BRIGHTNESS = (np.arange(PEAK + 1) / PEAK) ** (1 / 2.2)
 _VISIBLE_ERROR = 1.0
 _BLOCK = 8
-_SIDE = 5
+_SIDE, _STRIP = 5, 64
 #: Each pair of pixels in a window once: a lag and its opposite give the same correlation.
 _LAGS = [lag for lag in product(range(3), range(-2, 3)) if lag > (0, 0)]
 _KIRSCH_EDGE, _NEAR_EDGE = 400, 4
 _RING = ((0, 0), (0, 1), (0, 2), (1, 2), (2, 2), (2, 1), (2, 0), (1, 0))
 
+T = TypeVar("T")
 #: Takes each frequency, in cycles a degree, and its angle.
 Response = Callable[[Plane, Plane], Plane]
 
 
 def _weighted_spectrum(image: Plane, response: Response) -> Plane:
-    rows, columns = image.shape
+    spectrum: Plane = fft.dctn(image, norm="ortho")
+    return spectrum * _weights(*image.shape, response)
+
+
+@lru_cache(3)
+def _weights(rows: int, columns: int, response: Response) -> Plane:
     down = np.arange(rows)[:, None] / (2 * _HEIGHT_DEGREES)
     across = np.arange(columns) * rows / columns / (2 * _HEIGHT_DEGREES)
-    spectrum: Plane = fft.dctn(image, norm="ortho")
-    return spectrum * response(np.hypot(down, across), np.arctan2(down, across))
+    return response(np.hypot(down, across), np.arctan2(down, across))
+
+
+def _remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """Several factors need the same result for one pair, so each thread keeps its last."""
+    last = threading.local()
+
+    def remembering(*planes: Plane) -> T:
+        known = getattr(last, "planes", ())
+        if len(known) != len(planes) or not all(map(np.array_equal, known, planes)):
+            last.result, last.planes = function(*planes), [each.copy() for each in planes]
+        return cast(T, last.result)
+
+    return remembering
 
 
 def _filtered(image: Plane, response: Response) -> Plane:
@@ -60,9 +82,12 @@ def _contrast_sensitivity(frequency: Plane, angle: Plane) -> Plane:
     return radial
 
 
+@_remembered
 def perceived_error(original: Plane, other: Plane) -> Plane:
     """e_w of equation 15."""
-    error = PEAK * ((original / PEAK) ** _GAMMA - (other / PEAK) ** _GAMMA)
+    error = PEAK * (
+        _BRIGHTNESS.take(original.astype(np.uint8)) - _BRIGHTNESS.take(other.astype(np.uint8))
+    )
     return _filtered(error, _contrast_sensitivity)
 
 
@@ -78,8 +103,13 @@ class RandomError(WholeView):
     summary = "PQS factor 1: the error's energy, weighted as television noise"
 
     def score(self, original: Plane, other: Plane) -> float:
-        error = _weighted_spectrum(original - other, _television)
-        return ratio(np.sum(error**2), np.sum(original**2))
+        return _random_error(original, other)
+
+
+@_remembered
+def _random_error(original: Plane, other: Plane) -> float:
+    error = _weighted_spectrum(original - other, _television)
+    return ratio(np.sum(error**2), np.sum(original**2))
 
 
 class VisibleError(WholeView):
@@ -109,43 +139,61 @@ class CorrelatedError(WholeView):
         return _correlations(perceived_error(reference.pixels.astype(float), test.astype(float)))
 
 
+@_remembered
 def _correlations(error: Plane) -> Plane:
     rows, columns = error.shape
     padded, total = np.pad(error, _SIDE // 2, mode="symmetric"), np.zeros(error.shape)
-    for down, across in _LAGS:
-        height, width = _SIDE - down, _SIDE - abs(across)
-        first = padded[: rows + height - 1, max(-across, 0) :][:, : columns + width - 1]
-        second = padded[down:, max(across, 0) :][:, : columns + width - 1]
-        a, b, ab = (_box_sums(each, height, width) for each in (first, second, first * second))
-        pairs = height * width
-        total += np.sqrt(np.sqrt(np.abs(ab - a * b / pairs) / (pairs - 1)))
+    for top in range(0, rows, _STRIP):  # A strip stays in the processor's cache.
+        strip, out = padded[top : top + _STRIP + _SIDE - 1], total[top : top + _STRIP]
+        sums = {
+            (_SIDE - v, _SIDE - u): _box_sums(strip, _SIDE - v, _SIDE - u)
+            for v, u in {(v, abs(u)) for v, u in _LAGS}
+        }
+        for down, across in _LAGS:
+            height, width = _SIDE - down, _SIDE - abs(across)
+            first = np.s_[: len(strip) - down, max(-across, 0) : strip.shape[1] - max(across, 0)]
+            second = np.s_[down:, max(across, 0) : strip.shape[1] - max(-across, 0)]
+            a, b = (
+                sums[height, width][each][: len(out), :columns]
+                for each in (np.s_[:, first[1].start :], np.s_[down:, second[1].start :])
+            )
+            products, pairs = _box_sums(strip[first] * strip[second], height, width), height * width
+            out += np.sqrt(np.sqrt(np.abs(products - a * b / pairs) / (pairs - 1)))
     return total
 
 
 def _box_sums(image: Plane, height: int, width: int) -> Plane:
     # Running sums would leave rounding errors, which a fourth root makes large.
     rows, columns = len(image) - height + 1, image.shape[1] - width + 1
-    tall = np.add.reduce([image[y : y + rows] for y in range(height)])
-    sums: Plane = np.add.reduce([tall[:, x : x + columns] for x in range(width)])
-    return sums
+    tall = reduce(
+        iadd, (image[y : y + rows] for y in range(2, height)), image[:rows] + image[1 : rows + 1]
+    )
+    parts = (tall[:, x : x + columns] for x in range(2, width))
+    return reduce(iadd, parts, tall[:, :columns] + tall[:, 1 : columns + 1])
 
 
 class EdgeError(WholeView):
     summary = "PQS factor 5: errors near strong edges, less what the edges mask"
 
     def score(self, original: Plane, other: Plane) -> float:
-        edges = _kirsch(original) >= _KIRSCH_EDGE
-        near = ndimage.maximum_filter(edges, 2 * _NEAR_EDGE + 1)
-        activity = (np.abs(ndimage.correlate1d(original, [1, 0, -1], axis)) / 2 for axis in (0, 1))
-        masking = sum(np.exp(-0.04 * each) for each in activity)
-        return ratio(np.sum(near * np.abs(perceived_error(original, other)) * masking), edges.sum())
+        weights, edges = _near_edges(original)
+        return ratio(np.sum(weights * np.abs(perceived_error(original, other))), edges)
 
 
-def _kirsch(image: Plane) -> Plane:
+@_remembered
+def _near_edges(original: Plane) -> tuple[Plane, int]:
+    """What an error at each pixel counts for, and the number of pixels on an edge."""
+    edges = _kirsch(original.astype(np.int16)) >= _KIRSCH_EDGE
+    near = ndimage.maximum_filter(edges, 2 * _NEAR_EDGE + 1)
+    activity = (np.abs(ndimage.correlate1d(original, [1, 0, -1], axis)) / 2 for axis in (0, 1))
+    return near * sum(np.exp(-0.04 * each) for each in activity), int(edges.sum())
+
+
+def _kirsch(image: Pixels) -> Pixels:
     padded = np.pad(image, 1, mode="edge")
     ring = np.stack([padded[y : y + len(image), x : x + image.shape[1]] for y, x in _RING])
     threes = ring + np.roll(ring, 1, axis=0) + np.roll(ring, 2, axis=0)
-    response: Plane = np.abs(8 * threes - 3 * ring.sum(axis=0)).max(axis=0)
+    response: Pixels = np.abs(8 * threes - 3 * ring.sum(axis=0)).max(axis=0)
     return response
 
 

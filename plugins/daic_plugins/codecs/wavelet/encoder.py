@@ -180,7 +180,7 @@ def _quantise(
 ) -> None:
     """The dead-zone quantiser of E.1, and the values that a decoder makes of its indices."""
     for band in range(len(boxes)):
-        top, bottom, left, right = boxes[band]
+        top, bottom, left, right = boxes[band, 0], boxes[band, 1], boxes[band, 2], boxes[band, 3]
         step, tissue_edge = steps[band], tissue_edges[band]
         per_step = f32(1) / step
         for y in range(top, bottom):

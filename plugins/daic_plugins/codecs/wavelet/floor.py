@@ -20,6 +20,8 @@ _SYMBOLS = 64
 _COMMONEST = 0.75
 _DISCOUNT = 0.8
 _LEVELS = 2
+#: The bits that a value takes in all, by how often it comes in a tile.
+_COST = np.array([n * math.log2(_TILE**2 / max(n, 1)) for n in range(_TILE**2 + 1)], np.float32)
 
 
 def wavelet_floor(frame: Frame) -> int:
@@ -28,7 +30,7 @@ def wavelet_floor(frame: Frame) -> int:
     pixels, bits = np.array(frame.pixels, np.int32, order="C"), 0.0
     for _ in range(_LEVELS):
         _lift(pixels)
-        bits += _noise_bits(pixels)
+        bits += _noise_bits(pixels, np.empty(3 * _SYMBOLS, np.uint8))
         pixels = pixels[::2, ::2].copy()
     return int(bits * _DISCOUNT / 8)
 
@@ -45,7 +47,8 @@ def _lift(pixels: Pixels) -> None:
         above, row, below = pixels[y - 1], pixels[y], pixels[y + 1]
         for x in range(columns):
             row[x] += (above[x] + below[x] + 2) >> 2
-    for row in pixels:
+    for y in range(rows):
+        row = pixels[y]
         for x in range((columns - 1) // 2):
             row[2 * x + 1] -= (row[2 * x] + row[2 * x + 2]) >> 1
         for x in range((columns - 3) // 2):
@@ -53,14 +56,13 @@ def _lift(pixels: Pixels) -> None:
 
 
 @kernel
-def _noise_bits(details: Pixels) -> float:
+def _noise_bits(details: Pixels, counts: Pixels) -> float:
     samples, side = _TILE**2, 2 * _TILE
-    cost = np.array([n * math.log2(samples / max(n, 1)) for n in range(samples + 1)], np.float32)
-    counts = np.zeros(3 * _SYMBOLS, np.uint8)
     total = 0.0
     for top in range(2, details.shape[0] - side - 1, side):
         for left in range(2, details.shape[1] - side - 1, side):
-            counts[:] = 0
+            for symbol in range(len(counts)):
+                counts[symbol] = 0
             for y in range(top, top + side, 2):
                 even, odd = details[y, left:], details[y + 1, left:]
                 for x in range(0, side, 2):
@@ -69,6 +71,6 @@ def _noise_bits(details: Pixels) -> float:
                     counts[2 * _SYMBOLS + (odd[x + 1] & (_SYMBOLS - 1))] += 1
             bits, most = np.float32(0), 0
             for symbol in range(len(counts)):
-                bits, most = bits + cost[counts[symbol]], max(most, counts[symbol])
+                bits, most = bits + _COST[counts[symbol]], max(most, counts[symbol])
             total += float(bits) * (most < _COMMONEST * samples)
     return total

@@ -10,14 +10,20 @@ from daic_plugins.codecs.wavelet.transform import Floats
 _BLOCK = 8
 
 
-@kernel
 def entropy_bytes(indices: Floats, boxes: NDArray[np.int64]) -> float:
     """Takes the sizes in a block as geometric, and counts a bit for each sign."""
+    return _entropy_bytes(indices, boxes, np.empty((2, indices.shape[1]), np.float32))
+
+
+@kernel
+def _entropy_bytes(indices: Floats, boxes: NDArray[np.int64], sums: Floats) -> float:
     bits = 0.0
     for band in range(len(boxes)):
-        top, bottom, left, right = boxes[band]
+        top, bottom, left, right = boxes[band, 0], boxes[band, 1], boxes[band, 2], boxes[band, 3]
         for first in range(top, bottom, _BLOCK):
-            sizes, signs = np.zeros(right - left, np.float32), np.zeros(right - left, np.float32)
+            sizes, signs = sums[0, : right - left], sums[1, : right - left]
+            for x in range(len(sizes)):
+                sizes[x] = signs[x] = 0
             height = min(_BLOCK, bottom - first)
             for y in range(first, first + height):
                 row = indices[y, left:right]

@@ -7,7 +7,7 @@ that pixel by one step costs a few bits; a finer step for the whole image would 
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.runtime.jit import exact_inline, exact_kernel
+from daic.runtime.jit import exact_inline, exact_kernel, exact_part
 from daic_plugins.codecs.wavelet.transform import Floats, basis
 
 f32 = np.float32
@@ -27,12 +27,13 @@ def repair(indices: Floats, image: Floats, original: Floats, steps: Floats, limi
     """Changes `indices` and their synthesis `image` together. `steps`: level 1's HL, LH and HH."""
     if min(image.shape) > 2 * _REACH:
         taps = np.stack([basis(1, False), basis(1, True)])
-        _repair(indices, image, original, steps, taps, limits, image.size // _RARE + 8)
+        _repair(indices, image, original, steps, taps, limits, _room(image))
 
 
 def nudge(image: Floats, original: Floats, limits: Limits, step: float) -> Floats | None:
     """What to add round the strays that are left, before quantising again. None if none are."""
-    strays = _strays(image, original, limits, image.size // _RARE + 8)
+    strays = _room(image)
+    strays = strays[: _strays(image, original, limits, strays)]
     if not len(strays):
         return None
     push = np.zeros_like(image)
@@ -40,6 +41,10 @@ def nudge(image: Floats, original: Floats, limits: Limits, step: float) -> Float
         wanted = min(max(original[y, x], limits[1] + step), limits[2] - step)
         push[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = (wanted - image[y, x]) / 2
     return push
+
+
+def _room(image: Floats) -> NDArray[np.int64]:
+    return np.empty((image.size // _RARE + 8, 2), np.int64)
 
 
 @exact_inline
@@ -50,8 +55,8 @@ def _excess(value: f32, wanted: f32, limits: Limits) -> f32:
 
 
 @exact_kernel
-def _strays(image: Floats, original: Floats, limits: Limits, most: int) -> NDArray[np.int64]:
-    found = np.empty((most, 2), np.int64)
+def _strays(image: Floats, original: Floats, limits: Limits, found: NDArray[np.int64]) -> int:
+    """How many it has put in `found`. None, if they are too many for it."""
     count = 0
     for y in range(len(image)):
         row, wanted = image[y], original[y]
@@ -61,17 +66,18 @@ def _strays(image: Floats, original: Floats, limits: Limits, most: int) -> NDArr
         for x in range(len(row) if over else 0):
             if _excess(row[x], wanted[x], limits) > 0:
                 if count == len(found):
-                    return found[:0]
+                    return 0
                 found[count, 0], found[count, 1] = y, x
                 count += 1
-    return found[:count]
+    return count
 
 
 @exact_inline
 def _tap(taps: Floats, centre: int, at: int, length: int) -> f32:
     """A coefficient's effect on a pixel, with that of its mirror images past each end."""
     total = f32(0)
-    for mirror, source in enumerate((centre, -centre, 2 * (length - 1) - centre)):
+    for mirror in range(3):
+        source = centre if mirror == 0 else (mirror - 1) * 2 * (length - 1) - centre
         if abs(at - source) <= _REACH and (mirror == 0 or source != centre):
             total += taps[centre % 2, at - source + _REACH]
     return total
@@ -83,7 +89,7 @@ def _level(index: f32) -> f32:
     return index + f32(0.5) * f32(np.sign(index))
 
 
-@exact_kernel
+@exact_part
 def _move(
     image: Floats,
     original: Floats,
@@ -92,7 +98,7 @@ def _move(
     u: int,
     by: f32,
     free: Limits,
-    apply: bool,
+    apply: np.bool_,
 ) -> f32:
     """What adding to the coefficient at (v, u) does to the penalty on large errors."""
     rows, columns = image.shape
@@ -116,21 +122,22 @@ def _repair(
     steps: Floats,
     taps: Floats,
     limits: Limits,
-    most: int,
+    strays: NDArray[np.int64],
 ) -> None:
     rows, columns = image.shape
     error, low, high = limits
     inset = f32(1 - _COMFORT) * error
     free = (error - inset, low + inset, high - inset)
     for _ in range(_ROUNDS):
-        strays = _strays(image, original, limits, most)
-        if not len(strays):
+        count = _strays(image, original, limits, strays)
+        if not count:
             return
-        for y, x in strays:
+        for n in range(count):
+            y, x = strays[n, 0], strays[n, 1]
             if _excess(image[y, x], original[y, x], limits) <= 0:
                 continue
             wanted = min(max(original[y, x], free[1]), free[2])
-            gain, best = f32(0), (0, 0, 0, 0, f32(0), f32(0))
+            gain, best = f32(0), (y, x, y, x, f32(0), f32(0))
             for v in range(max(y - 1, 0), min(y + 2, rows)):
                 for u in range(max(x - 1, 0), min(x + 2, columns)):
                     band = u % 2 + 2 * (v % 2) - 1
@@ -142,10 +149,10 @@ def _repair(
                     index = indices[row, column]
                     other = index + np.sign(effect * (wanted - image[y, x]))
                     by = (_level(other) - _level(index)) * steps[band]
-                    change = _move(image, original, taps, v, u, by, free, False)
+                    change = _move(image, original, taps, v, u, by, free, np.bool_(False))
                     if change < gain:
                         gain, best = change, (v, u, row, column, other, by)
             if gain < 0:
                 v, u, row, column, other, by = best
                 indices[row, column] = other
-                _move(image, original, taps, v, u, by, free, True)
+                _move(image, original, taps, v, u, by, free, np.bool_(True))

@@ -77,7 +77,10 @@ def spare_away_from(
     norms = np.array([band.norm for band in bands], f32)
     levels = np.array([band.level for band in bands])
     budgets = _BUDGET * limit * _leeway(frame, max_error / abs(frame.slope))
-    _spare(coefficients, ~_near(tissue, bands), bounds(bands), levels, norms, limit, budgets, spare)
+    tiles = [(side >> _TILE_BITS) + 1 for side in coefficients.shape]
+    work = np.zeros((*tiles, _SIZES + 1), f32), np.empty(tiles, f32)
+    away = ~_near(tissue, bands)
+    _spare(coefficients, away, bounds(bands), levels, norms, limit, budgets, *work, spare)
     return spare
 
 
@@ -146,14 +149,14 @@ def _spare(
     norms: Floats,
     largest: float,
     budgets: Floats,
+    energy: Floats,
+    allowed: Floats,
     spare: Floats,
 ) -> None:
     """In each tile of the image, spares the smallest coefficients until the budget is spent."""
-    rows, columns = coefficients.shape
-    tiles = ((rows >> _TILE_BITS) + 1, (columns >> _TILE_BITS) + 1)
-    energy = np.zeros((tiles[0], tiles[1], _SIZES + 1), f32)
+    tiles = allowed.shape
     for band in range(len(boxes)):
-        top, bottom, left, right = boxes[band]
+        top, bottom, left, right = boxes[band, 0], boxes[band, 1], boxes[band, 2], boxes[band, 3]
         level, norm = levels[band], norms[band]
         for y in range(bottom - top):
             row, free = coefficients[top + y, left:right], away[top + y, left:]
@@ -163,7 +166,6 @@ def _spare(
                     size = abs(row[x]) * norm
                     bucket = int(min(size * f32(_SIZES / largest), f32(_SIZES)))
                     sums[np.uint64(x << level >> _TILE_BITS), np.uint64(bucket)] += size * size
-    allowed = np.empty(tiles, f32)
     for v in range(tiles[0]):
         for u in range(tiles[1]):
             bucket, spent = 0, energy[v, u, 0]
@@ -172,7 +174,7 @@ def _spare(
                 spent += energy[v, u, bucket]
             allowed[v, u] = max(bucket, 1) * largest / _SIZES
     for band in range(len(boxes)):
-        top, bottom, left, right = boxes[band]
+        top, bottom, left, right = boxes[band, 0], boxes[band, 1], boxes[band, 2], boxes[band, 3]
         level, scale = levels[band], f32(1) / norms[band]
         for y in range(bottom - top):
             out, free = spare[top + y, left:right], away[top + y, left:]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daic.runtime.jit import exact_inline, exact_kernel
+from daic.runtime.jit import exact_inline, exact_kernel, exact_part
 
 f32 = np.float32
 Floats = NDArray[np.float32]
@@ -16,6 +16,7 @@ Floats = NDArray[np.float32]
 # Table F.4.
 _ALPHA, _BETA = -1.586134342059924, -0.052980118572961
 _GAMMA, _DELTA = 0.882911075530934, 0.443506852043971
+_LOW, _HIGH = 0, 1
 _K = 1.230174104914001
 
 
@@ -98,18 +99,18 @@ def _add(target: Any, first: Any, second: Any, weight: f32) -> None:
             target[i] += weight * (first[i] + second[i])
 
 
-@exact_kernel
-def _lift(low: Floats, high: Floats, unit: int, weights: Floats, onto_low: bool) -> None:
-    """Lifts in turn onto each half. Neighbours lie `unit` apart; the ends are mirrored."""
-    for weight in weights:
-        if onto_low:
-            _add(low[:unit], high[:unit], high[:unit], weight)
-            _add(low[unit : len(high)], high, high[unit:], weight)
-            _add(low[len(high) :], high[-unit:], high[-unit:], weight)
-        else:
-            _add(high[: len(low) - unit], low, low[unit:], weight)
-            _add(high[len(low) - unit :], low[-unit:], low[-unit:], weight)
-        onto_low = not onto_low
+@exact_part
+def _lift(low: Floats, high: Floats, unit: Any, weights: Floats, first: Any) -> None:
+    """Lifts onto each half in turn. Neighbours lie `unit` apart; the ends are mirrored."""
+    for step in range(len(weights)):
+        onto_low = (first + step) % 2 == _LOW
+        target, source = (low, high) if onto_low else (high, low)
+        lead, last = unit * onto_low, len(source) - unit
+        for part in range(3):
+            start = 0 if part == 0 else lead if part == 1 else last + lead
+            stop = lead if part == 0 else last + lead if part == 1 else len(target)
+            at = last if part == 2 else 0
+            _add(target[start:stop], source[at:], source[at + unit * (part == 1) :], weights[step])
 
 
 @exact_inline
@@ -119,9 +120,9 @@ def _copy(target: Floats, source: Floats, scale: f32) -> None:
 
 
 @exact_kernel
-def _analyse(image: Floats, levels: int, weights: Floats) -> None:
+def _analyse(image: Floats, levels: int, weights: Floats, work: Floats) -> None:
     rows, columns = image.shape
-    work = np.empty(rows * columns, f32)
+    one, first = np.int64(1), np.int64(_HIGH)
     for _ in range(levels):
         top, left = (rows + 1) // 2, (columns + 1) // 2
         for y in range(rows):
@@ -132,10 +133,10 @@ def _analyse(image: Floats, levels: int, weights: Floats) -> None:
             if columns % 2:
                 low[-1] = source[columns - 1]
             if columns > 1:
-                _lift(low, high, 1, weights, False)
+                _lift(low, high, one, weights, first)
         if rows > 1:
             _lift(
-                work[: top * columns], work[top * columns : rows * columns], columns, weights, False
+                work[: top * columns], work[top * columns : rows * columns], columns, weights, first
             )
         across = f32(_K if columns > 1 else 1)
         for y in range(rows):
@@ -146,20 +147,20 @@ def _analyse(image: Floats, levels: int, weights: Floats) -> None:
 
 
 @exact_kernel
-def _synthesise(image: Floats, levels: int, weights: Floats, k: f32) -> None:
-    work = np.empty(image.size, f32)
+def _synthesise(image: Floats, levels: int, weights: Floats, k: f32, work: Floats) -> None:
+    one, first = np.int64(1), np.int64(_LOW)
     for level in range(levels - 1, -1, -1):
         rows, columns = -(-image.shape[0] >> level), -(-image.shape[1] >> level)
         top, left = (rows + 1) // 2, (columns + 1) // 2
         across = k if columns > 1 else f32(1)
-        line = np.empty(columns, f32)
+        line = work[len(work) - columns :]
         low, high = line[:left], line[left:]
         for y in range(rows):
             down = f32(1) if rows == 1 else k if y < top else f32(1) / k
             _copy(low, image[y], down * across)
             _copy(high, image[y, left:], down / across)
             if columns > 1:
-                _lift(low, high, 1, weights, True)
+                _lift(low, high, one, weights, first)
             target = work[y * columns : (y + 1) * columns]
             for x in range(len(high)):
                 target[2 * x], target[2 * x + 1] = low[x], high[x]
@@ -167,7 +168,7 @@ def _synthesise(image: Floats, levels: int, weights: Floats, k: f32) -> None:
                 target[-1] = low[-1]
         if rows > 1:
             _lift(
-                work[: top * columns], work[top * columns : rows * columns], columns, weights, True
+                work[: top * columns], work[top * columns : rows * columns], columns, weights, first
             )
         for y in range(rows):
             _copy(image[y, :columns], work[(y // 2 + y % 2 * top) * columns :], f32(1))
@@ -178,19 +179,24 @@ _INVERSE = -_FORWARD[::-1]
 _INVERSE_INTEGER = np.array([-1, 1], f32)
 
 
+def _work(image: Floats) -> Floats:
+    """Room for a copy and one more row."""
+    return np.empty(image.size + image.shape[1], f32)
+
+
 def analyse(image: Floats, levels: int) -> Floats:
     """The 9/7 transform, in place."""
-    _analyse(image, levels, _FORWARD)
+    _analyse(image, levels, _FORWARD, _work(image))
     return image
 
 
 def synthesise(coefficients: Floats, levels: int) -> Floats:
     """The inverse 9/7 transform, in place."""
-    _synthesise(coefficients, levels, _INVERSE, f32(_K))
+    _synthesise(coefficients, levels, _INVERSE, f32(_K), _work(coefficients))
     return coefficients
 
 
 def synthesise_integer(coefficients: Floats, levels: int) -> Floats:
     """The inverse 5/3 transform, in place. Exact for whole numbers below 2²²."""
-    _synthesise(coefficients, levels, _INVERSE_INTEGER, f32(1))
+    _synthesise(coefficients, levels, _INVERSE_INTEGER, f32(1), _work(coefficients))
     return coefficients
