@@ -38,6 +38,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy -c "$$(sed -n '/^```python/,/^```$$/{/^```/!p}' docs/library.md)"
 	$(BIN)/lint-imports
 
 fuzz: $(VENV)/.fuzz

@@ -74,7 +74,7 @@ def run(folder: Path) -> None:
 
 
 def _study(sources: Sequence[Path], folder: Path, count: int, side: int | None = None) -> Path:
-    folder.mkdir()
+    folder.mkdir(parents=True)
     datasets, study = [pydicom.dcmread(path) for path in sources], generate_uid()
     for n in range(count):
         dataset = datasets[n % len(datasets)]

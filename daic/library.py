@@ -1,12 +1,13 @@
 """The calls behind `import daic`. See docs/library.md."""
 
+import copy
 import io
 import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import overload
 
@@ -14,18 +15,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydicom import Dataset, dcmread
 
-from daic.backends import Frame
+from daic import registry
+from daic.backends import Frame, View
 from daic.batch.loose import recompress_files
 from daic.dicom.datasets import as_file
 from daic.errors import ImageError, UsageError
 from daic.evidence.audit.comparing import compare
+from daic.evidence.audit.findings import findings
 from daic.evidence.audit.subjects import Subject, as_array
-from daic.pipeline.decision import Decision
+from daic.pipeline.decision import Decision, Record, plain
 from daic.pipeline.judges import ByNoise
 from daic.pipeline.path import Circumstances, process
 from daic.policy.schema import Policy
 from daic.search.judging import Assessment
 from daic.search.ladder import SearchResult
+from daic.search.measuring import Measurer
 from daic.search.noise.rule import KINDS, Kind
 from daic.search.optimiser import search_all
 
@@ -35,6 +39,21 @@ class Result:
     #: A new data set, whatever the action.
     dataset: Dataset
     decision: Decision
+
+    def __repr__(self) -> str:
+        """Without the data set, which names the patient."""
+        return f"<Result: {self.decision.action}: {self.decision.reason}>"
+
+
+@dataclass(frozen=True)
+class Findings(Assessment):
+    """What `assess` gives."""
+
+    _record: Record = field(default_factory=dict, repr=False, compare=False)
+
+    def to_dict(self) -> Record:
+        """Ready for JSON, with the fields of `daic assess --json`."""
+        return copy.deepcopy(self._record)
 
 
 def recompress(
@@ -126,12 +145,24 @@ def assess(
     policy: Policy | None = None,
     *,
     by_noise: Kind | None = None,
-) -> Assessment:
+    metrics: Iterable[str] = (),
+) -> Findings:
     """Judges two data sets, files, or arrays of modality values. Of many frames, the worst.
 
     For DICOM the policy chooses the judge. For arrays, `by_noise` does, as in `optimise`.
+    `metrics` are measured too, and take no part in the verdict.
     """
-    return compare(original, other, _checked(policy), kind=_kind(by_noise)).assessment
+    names = [
+        registry.check_name(registry.METRICS, e)
+        for e in ([metrics] if isinstance(metrics, str) else metrics)
+    ]
+    comparison = compare(original, other, _checked(policy), kind=_kind(by_noise))
+    record, windows = findings(comparison, ()), dict(comparison.assessment.windows)
+    for name, (reference, test) in comparison.views.items() if names else ():
+        more = Measurer(View.of(reference), names, comparison.policy.model.scores)(test)
+        windows[name] = replace(windows[name], metrics={**windows[name].metrics, **more})
+        record["windows"][name]["metrics"] |= {key: plain(value) for key, value in more.items()}
+    return Findings(**vars(replace(comparison.assessment, windows=windows)), _record=record)
 
 
 def _kind(name: str | None) -> Kind | None:

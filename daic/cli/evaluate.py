@@ -60,6 +60,10 @@ def _show(result: "Evaluation") -> None:
         f"{counted(result.images, 'image')} of {counted(result.slices, 'slice')}, labelled by "
         f"{result.labels}. In brackets, 95% intervals."
     )
+    for name, objections in result.objections.items():
+        terminal.show(f"{name}: {'not ready to sign off.' if objections else 'ready to sign off.'}")
+        for each in objections:
+            terminal.show(f"  {each}")
     for caution in result.cautions:
         terminal.show(caution)
     for family in result.families:
@@ -67,4 +71,6 @@ def _show(result: "Evaluation") -> None:
         for network in family.networks[:1]:
             section(f"{family.name}, {network.name}", tables.confusion(network))
     section("Agreement", tables.agreement(result))
-    section("Compressed against original, with 5 as best", tables.comparison(result))
+    section(
+        f"Compressed against original, with {result.best_score} as best", tables.comparison(result)
+    )

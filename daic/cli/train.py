@@ -41,6 +41,7 @@ def train(
         networks=[each.lower() for each in network or ()],
         base=Model.load(add_to) if add_to else None,
         progress=terminal.progress,
+        say=lambda note: terminal.say(f"daic: warning: {note}"),
     )
     write_atomically(output, model.to_json().encode())
     slices = len({row.slice for row in model.rows})

@@ -14,7 +14,8 @@ from daic.dicom.frames import Image
 from daic.dicom.reading import open_source, parsing
 from daic.dicom.values import text
 from daic.errors import ImageError, UsageError
-from daic.model.network import Scope
+from daic.evidence.audit.comparing import own_window
+from daic.model.network import Scope, Window
 from daic.pipeline import scope
 from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
@@ -41,6 +42,8 @@ class Slice:
     path: Path
     #: None where the model is the judge.
     noise: NoiseRule | None
+    #: The header's own, or else its full range.
+    window: Window
 
 
 def covered(image: Image, policy: Policy, facts: Facts) -> None:
@@ -99,8 +102,22 @@ def sample(
     raise UsageError(f"no usable image in {', '.join(map(str, inputs))}; most often, {why}")
 
 
+def slice_at(
+    path: Path, number: int, policy: Policy, admit: Admit, patients: dict[str, int]
+) -> Slice:
+    """Frames count from 1."""
+    for each in _slices_of(path, policy, admit, patients, random.Random(0), number - 1):
+        return each
+    raise ImageError(f"it has no frame {number}")
+
+
 def _slices_of(
-    path: Path, policy: Policy, admit: Admit, patients: dict[str, int], rng: random.Random
+    path: Path,
+    policy: Policy,
+    admit: Admit,
+    patients: dict[str, int],
+    rng: random.Random,
+    only: int | None = None,
 ) -> Iterator[Slice]:
     with path.open("rb") as file, open_source(file) as source:
         image = Image(source)
@@ -116,11 +133,13 @@ def _slices_of(
             axial = scope.is_axial(header)
         count = image.layout.frames
         chosen = set(rng.sample(range(count), min(count, _FRAMES_PER_FILE)))
+        chosen = chosen if only is None else {only}
         frames = [
             frame for index, frame in enumerate(scope.spaced_frames(image)) if index in chosen
         ]
-    rng.shuffle(frames)
-    for frame in frames:
+        shown = [(frame, own_window(image, frame.rescale())) for frame in frames]
+    rng.shuffle(shown)
+    for frame, window in shown:
         patient = patients.setdefault(who, len(patients))
         noise = by_noise.rule(frame) if by_noise else None
-        yield Slice(frame, policy, facts, axial, inverted, patient, path, noise)
+        yield Slice(frame, policy, facts, axial, inverted, patient, path, noise, window)

@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PrivateAttr, ValidationError, model_validator
 
 from daic.errors import ModelError
 from daic.runtime.formats import DocumentFormat, upgraded
-from daic.runtime.settings import DIGEST, Number, Settings, Word, Words, explain, read_text
+from daic.runtime.settings import DIGEST, Added, Number, Settings, Word, Words, explain, read_text
 
 FORMAT = DocumentFormat("model")
 BUNDLED = "bundled"
@@ -49,11 +49,14 @@ class Scope(Settings):
     original: bool = True
     axial: bool = False
     hounsfield: bool = False
+    #: Of MR, such as `se t2`.
+    sequences: Annotated[Words, Added] = ()
 
     def describe(self) -> str:
         """Such as `original axial head CT`."""
         words = ["original" * self.original, "axial" * self.axial, " or ".join(self.body_parts)]
-        return " ".join(filter(None, [*words, " or ".join(self.modalities).upper()]))
+        kinds = (" or ".join(each).upper() for each in (self.sequences, self.modalities))
+        return " ".join(filter(None, [*words, *kinds]))
 
 
 class Input(Settings):
@@ -179,6 +182,8 @@ class Model(Settings):
     def to_json(self) -> str:
         """One training row a line, so that a refit shows well in a diff."""
         document = self.model_dump(mode="json", exclude_none=False)
+        if not self.scope.sequences:
+            del document["scope"]["sequences"]
         rows = ",\n".join(f"  {json.dumps(row)}" for row in document.pop("rows"))
         return f'{json.dumps(document, indent=1)[:-2]},\n "rows": [\n{rows}\n ]\n}}\n'
 

@@ -16,6 +16,7 @@ from daic.model.network import Scope
 from daic.pipeline import kinds, maps, trunk
 from daic.pipeline.anatomy import body_part, stated_part
 from daic.pipeline.markers import everywhere, image_types, patient_age
+from daic.pipeline.sequences import covers, sequence_of
 from daic.policy.matching import Facts
 from daic.policy.terms import BODY_PARTS
 
@@ -69,6 +70,7 @@ def facts(source: Source, sender: str | None, assumed_part: str | None, today: d
         kernel=_lower(everywhere(header, "CTReconstructionSequence"), "ConvolutionKernel"),
         sequence=_lower([header], *sequences),
         stated_part=None if stated == part else stated or _UNSTATED,
+        weighting=sequence_of(header),
     )
 
 
@@ -164,6 +166,8 @@ def check_covered(
     if scope.original and any(each[0] != "ORIGINAL" for each in types):
         raise ImageError("the model does not cover derived images")
     check_judgeable(header, "the model does not cover colour images")
+    if scope.sequences and not any(covers(each, known.weighting) for each in scope.sequences):
+        raise ImageError("the model does not cover its MR sequence", known.weighting or "")
     if scope.axial and not is_axial(header):
         raise ImageError("the model covers only axial images")
     if scope.body_parts and known.body_part is None:

@@ -72,6 +72,8 @@ class Facts:
     sequence: tuple[str, ...] = field(default=(), repr=False)
     #: What the tags or the policy state, where the descriptions made `body_part` something else.
     stated_part: str | None = field(default=None, repr=False)
+    #: Of MR: how it was read out and weighted, such as `se t2`.
+    weighting: str | None = None
 
 
 class Match(Settings):

@@ -5,6 +5,9 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
+
 from daic import registry
 from daic.backends import Grey, View
 from daic.errors import PluginError
@@ -42,11 +45,25 @@ def write_report(
         record=record,
         metrics={name: registry.metric(name) for name in names},
         sections=sections,
+        histogram=plots.plot(partial(_draw_errors, comparison), 9, 2.4),
         pairs=worst_first[:MOST_ROWS],
         pair_count=len(pairs),
         passed=sum(pair["identical"] or pair["accepted"] for pair in pairs),
         policy=comparison.policy,
     )
+
+
+def _draw_errors(comparison: Comparison, figure: Figure) -> None:
+    reference, test = next(iter(comparison.views.values()))
+    errors = test.astype(np.float32) - reference if comparison.errors is None else comparison.errors
+    reach = float(np.abs(errors).max()) or 1
+    step = 1 if reach < 100 and (errors == np.rint(errors)).all() else reach / 50
+    axes = figure.subplots()
+    axes.hist(errors.ravel(), np.arange(-reach - step / 2, reach + step, step).tolist(), log=True)
+    axes.set(
+        xlabel=f"compressed less original, in {comparison.unit or 'grey levels'}", ylabel="pixels"
+    )
+    axes.set_title(f"Differences: mean {errors.mean():+.2f}, deviation {errors.std():.2f}")
 
 
 def _maps(names: Sequence[str], reference: Grey, test: Grey) -> dict[str, str]:

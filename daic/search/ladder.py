@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -49,8 +49,8 @@ class Candidate:
 
     codec: str
     setting: float
-    options: EncoderOptions
-    data: bytes
+    options: EncoderOptions = field(repr=False)
+    data: bytes = field(repr=False)
     #: What `data` decodes to. Its rescale may differ from the original's: JPEG needs a shift.
     decoded: Frame
     assessment: Assessment
@@ -77,6 +77,12 @@ class SearchResult:
         """Against bits allocated."""
         return self.best.decoded.pixels.nbytes / len(self.best.data) if self.best else None
 
+    def __repr__(self) -> str:
+        found = f"{self.best.codec} at {self.ratio:.1f}:1" if self.best else "nothing passes"
+        return (
+            f"<SearchResult: {found}, stopped by {self.stopped_by} after {len(self.probes)} probes>"
+        )
+
 
 class Ladder:
     """Tries settings, and keeps the smallest that passed."""
@@ -89,8 +95,10 @@ class Ladder:
         options: EncoderOptions | None = None,
         span: tuple[int, int] | None = None,
         noise: NoiseRule | None = None,
+        slack: float = 1,
     ) -> None:
-        """With `noise`, that rule judges in place of the policy's model."""
+        """With `noise`, that rule judges in place of the policy's model. `slack` widens the
+        encoder's own limit on error, for showing results that the judge would refuse."""
         self._name, self._codec = name, registry.lossy_codec(name)
         self._blame = partial(registry.blame, registry.CODECS, name)
         self._options = options or encoder_options(policy)
@@ -111,6 +119,7 @@ class Ladder:
                 spacing=frame.spacing,
                 room=self._headroom,
             )
+        self._options = replace(self._options, max_error=slack * self._options.max_error)
         self._surely = _SURELY
         self._probes: list[Probe] = []
         self._best: Candidate | None = None

@@ -1,3 +1,5 @@
+import json
+
 import imagecodecs
 import numpy as np
 import pydicom
@@ -5,7 +7,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from daic import registry
+from daic import assess, optimise, recompress, registry
 from daic.model.network import Model
 from daic.search.views import apply_window
 from tests.support.images import NAME, PATIENT_ID, changed, ct, head, image, save, series
@@ -84,3 +86,15 @@ def test_what_cannot_be_judged_is_explained(tmp_path):
     (found,) = records("assess", *mr, "--metric", "psnr", status=1)
     assert "outside the model's scope" in found["reason"] and found["verdict"] is None
     assert found["windows"]["full range"]["metrics"]["psnr"] > 20
+
+
+def test_results_print_short_and_name_nobody_and_assess_takes_more_metrics():
+    result, search = recompress(source := ct()), optimise(head())
+    for each in (result, result.decision, search, search.best):
+        assert NAME not in repr(each) and len(repr(each)) < 3000
+    found = assess(source, result.dataset, metrics=["psnr"])
+    record = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+    assert record["accepted"] and found.metrics["brain"]["psnr"] > 20
+    assert record["windows"]["brain"]["metrics"]["psnr"] == pytest.approx(
+        found.metrics["brain"]["psnr"]
+    )

@@ -36,7 +36,8 @@ def test_scripted_ratings(tmp_path):
     assert mse["accuracy"]["value"] == 1
     worst = found["comparisons"][0]
     assert (worst["quality"], worst["mcnemar_p"], worst["permutation_p"]) == ("15", 1 / 8, 1 / 16)
-    assert (tmp_path / "r.html").read_text().count("data:image/png") == 2
+    assert (tmp_path / "r.html").read_text().count("data:image/png") == 3
+    assert "4 slices" in found["objections"]["jpeg"][0]
 
 
 def test_too_little_to_go_on_gives_gaps_and_cautions(tmp_path):

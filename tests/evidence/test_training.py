@@ -8,7 +8,7 @@ from daic.errors import ModelError
 from daic.evidence.training.ratings import read_ratings, verdict_of
 from daic.evidence.training.train import train
 from tests.support import tools
-from tests.support.images import ct
+from tests.support.images import ct, mr
 from tests.support.ratings import scripted_rows, write_table
 
 
@@ -78,6 +78,50 @@ def test_a_mean_between_two_verdicts_takes_the_worse():
     assert found == ["compromises", "inconclusive", "inconclusive", "does_not_compromise"]
 
 
+def with_column(rows, name, usual, odd=()):
+    return [[*row, dict(odd).get(n, usual) if n else name] for n, row in enumerate(rows)]
+
+
+def test_it_fits_what_it_can_and_says_what_is_missing(rows, tmp_path):
+    """Two slices of a second codec, and a window in which nothing looked bad."""
+    for row in rows[1:]:
+        for kind, columns in (("j", {5: "jpeg2000"}), ("b", {4: "bone", 7: 5, 8: 5})):
+            if row[6] and (kind == "b" or row[2] < 2):
+                (tmp_path / f"{kind}{row[0]}").write_bytes((tmp_path / row[0]).read_bytes())
+                rows.append(
+                    [columns.get(n, cell) for n, cell in enumerate([f"{kind}{row[0]}", *row[1:]])]
+                )
+    notes = []
+    model = trained(write_table(tmp_path / "r.csv", rows), say=notes.append)
+    assert list(model.networks) == ["jpeg"] and "no jpeg2000 network" in notes[0]
+    assert "bone window: every image was acceptable" in notes[1]
+    bone = [model.features(row.metrics) for row in model.rows if row.window == "bone"]
+    worse = {name: min(each[name] for each in bone) - 0.01 for name in bone[0]}
+    assert max(model.networks["jpeg"].above_floors("bone", worse).values()) < 0
+    assert any(
+        model.networks["jpeg"].posterior("bone", e)["does_not_compromise"] > 0.95 for e in bone
+    )
+
+
+def test_an_mr_model_covers_only_its_sequence(rows, tmp_path):
+    for name, value in (
+        ("modality", "MR"),
+        ("sequence", "SE T2"),
+        ("window_center", 1040),
+        ("window_width", 400),
+    ):
+        rows = with_column(rows, name, value)
+    (tmp_path / "m.json").write_text(trained(write_table(tmp_path / "r.csv", rows)).to_json())
+    policy = daic.Policy(model=tmp_path / "m.json", codec="jpeg")
+
+    def is_covered(readout, echo):
+        source = mr(ScanningSequence=readout, EchoTime=echo, RepetitionTime=3000)
+        return "sequence" not in daic.recompress(source, policy).decision.reason
+
+    assert is_covered("SE", 90)
+    assert not (is_covered("EP", 30) or is_covered(["SE", "EP"], 90) or is_covered("SE", 12))
+
+
 def shuffled(rows):
     rated = [row for row in rows[1:] if row[6]]
     scores = random.Random(1).sample([row[-2:] for row in rated], len(rated))
@@ -88,7 +132,12 @@ def shuffled(rows):
     ("change", "message"),
     [
         (lambda rows: rows[:9], "too few ratings"),
-        (lambda rows: [row for row in rows if row[6] != 15], "rated compromises"),
+        (lambda rows: [row for row in rows if row[6] != 95], "rated does_not_compromise"),
+        (
+            lambda rows: with_column(rows, "modality", "CT", {7: "MR"}),
+            "row 8: its modality differs",
+        ),
+        (lambda rows: with_column(rows, "sequence", "T2", {3: "fast"}), "row 4: sequence"),
         (shuffled, "unrelated to image quality"),
         (lambda rows: [row[1:] for row in rows], "no column called image"),
         (lambda rows: [*rows, [*rows[2][:-1], 7]], "row 18: reader_2 is 7"),

@@ -350,7 +350,7 @@ def test_choosing_waiting_hours_and_the_estimate(tmp_path):
         ("all", 7, 5),
     ]
     assert rows["all"]["saving"]["low"] < whole < rows["all"]["saving"]["high"]
-    assert "Approved by" in (tmp_path / "r.html").read_text()
+    assert "Signature" in (tmp_path / "r.html").read_text()
 
 
 def test_the_interval_covers_the_total_about_95_times_in_100():

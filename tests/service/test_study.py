@@ -5,8 +5,7 @@ import io
 import re
 import shutil
 import sqlite3
-import subprocess
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import httpx
 import numpy as np
@@ -20,7 +19,8 @@ from daic.evidence.pictures import read_picture
 from daic.search.views import apply_window
 from tests.support import tools
 from tests.support.images import BIRTH, NAME, PATIENT_ID, ct, head, image, save, series
-from tests.support.tools import DAIC, background, compress, free_port, need, records, tree
+from tests.support.peers import served
+from tests.support.tools import compress, free_port, need, records, tree
 
 DESIGN = """
 slices = 3
@@ -69,18 +69,10 @@ def steps(study, reader):
     return query(study, sql, reader)
 
 
-@contextmanager
-def served(study, port=None):
-    """Yields both readers' links. The server is killed afterwards."""
-    port = port or free_port()
-    command = [*DAIC, "study", "serve", study, "--port", port]
-    with background(command, port=port, stdout=subprocess.PIPE, text=True) as process:
-        yield [process.stdout.readline().split()[-1] for _ in range(2)]
-
-
 def rate_over_http(study, link, reader, score=SCRIPTED.get, criteria=3):
     with httpx.Client(trust_env=False) as web:
-        for step in steps(study, reader)[:-1]:
+        ((at,),) = query(study, "SELECT position FROM readers WHERE name = ?", reader)
+        for step in (each for each in steps(study, reader)[:-1] if each["position"] >= at):
             where = {"position": step["position"]}
             for criterion in range(criteria if step["image"] else 0):
                 answer = where | {"criterion": criterion, "score": score(step["level"])}
@@ -252,3 +244,41 @@ def test_what_is_refused(study, scans, tmp_path):
     assert "would change the study" in refusal("export", study, "-o", study / "study.sqlite")
     burnt = save(ct(BurnedInAnnotation="YES"), tmp_path / "burnt/a.dcm")
     assert "burnt into it" in refusal("create", burnt, "-o", tmp_path / "new")
+
+
+def test_slices_are_dropped_and_added_after_rating_has_begun(study, tmp_path):
+    with served(study) as links:
+        rate_over_http(study, links[0], "r1")
+        query(study, "UPDATE readers SET position = 6 WHERE name = 'r2'")
+        gone = steps(study, "r2")[6]["slice"]
+        for n in range(2):
+            save(ct(head(20 + n)), tmp_path / f"more/{n}.dcm")
+        sheet = (study / "contact-sheet.png").read_bytes()
+        change = ("study", "slices", study, "--drop", gone.split("-")[1])
+        assert "added 2" in tools.daic(*change, "--add", tmp_path / "more", "--count", 5).stdout
+        assert "no slice" in tools.daic(*change, status=2).stderr
+        assert (study / "contact-sheet.png").read_bytes() != sheet
+        with httpx.Client(trust_env=False) as web:
+            stale = {"position": 6, "criterion": 0, "score": 1}
+            assert web.post(f"{links[1]}/answer", json=stale).status_code == 409
+            assert "Image" in web.get(links[0]).text
+        rate_over_http(study, links[0], "r1")
+    tools.daic("study", "export", study)
+    rows = csv.DictReader((study / "ratings.csv").read_text("utf-8-sig").splitlines())
+    assert len(rated := {row["slice"] for row in rows}) == 4 and gone not in rated
+
+
+def test_only_slices_with_brain_are_drawn_and_a_design_that_cannot_train_is_named(tmp_path):
+    neck = np.where(head(0) > 100, 45, head(0)).astype(np.int16)
+    wide = [
+        np.where(head(n) < -900, -3000, head(n) + (head(n) > 900) * 1000).astype(np.int16)
+        for n in range(3)
+    ]
+    for n, pixels in enumerate([neck, head(1, noise=40), head(2), *wide]):
+        save(ct(pixels), tmp_path / f"in/{n}.dcm")
+    (tmp_path / "d.toml").write_text("levels = [0.5, 1]")
+    done = tools.daic(
+        "study", "create", tmp_path / "in", "-o", tmp_path / "s", "--config", tmp_path / "d.toml"
+    )
+    for words in ("Only 4 slices", "jpeg is left out", "add stronger levels"):
+        assert words in done.stderr

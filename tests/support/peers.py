@@ -10,6 +10,7 @@ import socket
 import socketserver
 import sqlite3
 import ssl
+import subprocess
 import threading
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -262,3 +263,12 @@ def dcmqrscp(folder, moves_to):
     env = loopback_only() | {"TCP_NODELAY": "1"}
     with background([need("dcmqrscp"), "-c", folder / "cfg"], port=port, env=env):
         yield port
+
+
+@contextmanager
+def served(study, port=None):
+    """Yields both readers' links. The server is killed afterwards."""
+    port = port or free_port()
+    command = [*DAIC, "study", "serve", study, "--port", port]
+    with background(command, port=port, stdout=subprocess.PIPE, text=True) as process:
+        yield [process.stdout.readline().split()[-1] for _ in range(2)]

@@ -54,6 +54,8 @@ class Comparison:
     showable: bool = True
     #: Of its errors.
     unit: str = ""
+    #: The other less the original, in that unit.
+    errors: Values | None = None
 
 
 def compare(
@@ -151,7 +153,16 @@ def _images(
                 assessment = replace(noise_judge(frame, rule)(other), windows=assessment.windows)
             unit = "HU" if frame.hounsfield else "values"
             yield Comparison(
-                assessment, views, False, policy, network, outside, number, showable, unit
+                assessment,
+                views,
+                False,
+                policy,
+                network,
+                outside,
+                number,
+                showable,
+                unit,
+                other - values,
             )
 
     worst = min(frames(), key=lambda each: _standing(each.assessment))

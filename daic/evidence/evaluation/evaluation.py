@@ -1,18 +1,23 @@
 """Everything that `daic evaluate` reports about one table of ratings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from daic.errors import ModelError
 from daic.evidence.evaluation.predictors import Predictor, held_out, of_metric, of_network
 from daic.evidence.evaluation.readers import Agreement, Comparison, agreements, comparisons
+from daic.evidence.training.fitting import ranks
 from daic.evidence.training.ratings import Ratings
 from daic.evidence.training.rows import DEFAULT_METRICS, check_measured, measure, network_inputs
 from daic.evidence.training.scores import fit_scores, with_scores
 from daic.model.network import VERDICTS, Input, Model, Row
+from daic.runtime.wording import counted
 
 #: With fewer slices than this, the report says that the evidence is thin.
 _FEW_SLICES = 20
+#: daic's own bar for signing a model off. No guideline sets one.
+MOST_FALSE_ACCEPTS, _LEAST_KAPPA = 0.1, 0.4
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Family:
     metrics: list[Predictor]
     #: The most telling first: a given model, then refits that leave out ever less.
     networks: list[Predictor]
+    #: For each image: its label from 0 to 2, and the readers' mean score with 5 as best.
+    ranks: list[int]
+    scores: list[float | None]
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,13 @@ class Evaluation:
     families: list[Family]
     agreements: list[Agreement]
     comparisons: list[Comparison]
+    #: The best score as the readers gave it. Scores here have 5 as best, whatever it is.
+    best_score: int
+    #: By family: what stands against signing it off. Empty if nothing does.
+    objections: dict[str, list[str]]
+
+    def as_given(self, score: float) -> float:
+        return score if self.best_score == 5 else 6 - score
 
 
 def evaluate(ratings: Ratings, metrics: Sequence[str], model: Model | None) -> Evaluation:
@@ -53,6 +68,7 @@ def evaluate(ratings: Ratings, metrics: Sequence[str], model: Model | None) -> E
         _family(name, [row for row in rows if row.network == name], inputs, measured, model)
         for name in sorted({row.network for row in rows})
     ]
+    agreed = agreements(ratings)
     return Evaluation(
         labels=ratings.labels,
         model=model.id if model else None,
@@ -61,8 +77,10 @@ def evaluate(ratings: Ratings, metrics: Sequence[str], model: Model | None) -> E
         patients=len({row.patient for row in rows if row.patient}) or None,
         cautions=_cautions(rows, families, model),
         families=families,
-        agreements=agreements(ratings),
+        agreements=agreed,
         comparisons=comparisons(ratings),
+        best_score=ratings.best,
+        objections={e.name: list(_objections(e, rows, agreed)) for e in families},
     )
 
 
@@ -82,7 +100,30 @@ def _family(
         if folds := held_out(rows, inputs, unit):
             networks.append(of_network(f"{unit} left out", rows, inputs, folds))
     labels = {str(verdict): sum(row.label == verdict for row in rows) for verdict in VERDICTS}
-    return Family(name, labels, [of_metric(rows, each) for each in metrics], networks)
+    found = [of_metric(rows, each) for each in metrics]
+    return Family(name, labels, found, networks, ranks(rows).tolist(), [row.score for row in rows])
+
+
+def _objections(family: Family, rows: Sequence[Row], agreed: Sequence[Agreement]) -> Iterator[str]:
+    if (slices := len({row.slice for row in rows if row.network == family.name})) < _FEW_SLICES:
+        yield f"It rests on {counted(slices, 'slice')}, and should on {_FEW_SLICES} or more."
+    false = family.networks[0].false_accepts if family.networks else None
+    if not false or false.high is None:
+        yield "No false accept could be counted: there are too few images, or none was rated badly."
+    elif false.high > MOST_FALSE_ACCEPTS:
+        yield (
+            f"The network passes {false.count} of the {false.of} images that were not rated "
+            f"acceptable. The true share may be as high as {false.high:.0%}, "
+            f"and should be under {MOST_FALSE_ACCEPTS:.0%}."
+        )
+    kappas = [e.kappa for e in agreed if e.readers[0] != e.readers[1] and e.kappa is not None]
+    if not kappas:
+        yield "No two readers scored the same images, so their agreement is unknown."
+    elif (kappa := fmean(kappas)) < _LEAST_KAPPA:
+        yield (
+            f"The readers barely agree: their weighted κ is {kappa:.2f}, "
+            f"and should be {_LEAST_KAPPA} or more."
+        )
 
 
 def _cautions(rows: Sequence[Row], families: Sequence[Family], model: Model | None) -> list[str]:

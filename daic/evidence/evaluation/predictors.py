@@ -35,9 +35,12 @@ class Predictor:
     accuracy: Share | None
     #: Rows are labels and columns predictions, worst first.
     confusion: list[list[int]] | None
-    #: Of the images not labelled does_not_compromise, those that the acceptance rules let through.
+    #: Of the images not labelled does_not_compromise, those that pass the network's two rules.
+    #: The guards can only refuse more, and need pixels that a table of 8-bit views does not have.
     false_accepts: Share | None = None
     true_accepts: Share | None = None
+    #: For each image.
+    values: tuple[float, ...] = ()
 
     @property
     def acceptance(self) -> Roc | None:
@@ -112,4 +115,5 @@ def _predictor(
         roc=curves,
         accuracy=None,
         confusion=None,
+        values=tuple(map(float, values)),
     )

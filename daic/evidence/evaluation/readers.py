@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -41,6 +41,12 @@ class Comparison:
     mcnemar_p: float
     #: One-sided: that the compressed images score lower.
     permutation_p: float | None
+    #: The median, if the table gives ratios.
+    ratio: float | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.ratio:.1f}:1" if self.ratio else f"quality {self.quality}"
 
 
 def agreements(ratings: Ratings) -> list[Agreement]:
@@ -70,11 +76,14 @@ def _agreement(readers: tuple[str, str], pairs: Pairs) -> Agreement:
 def comparisons(ratings: Ratings) -> list[Comparison]:
     originals = {image.path: image.score for image in ratings.originals}
     levels = defaultdict(list)
+    ratios: dict[tuple[str, str], list[float]] = defaultdict(list)
     for image in ratings.compressed:
         if image.score is not None and (original := originals.get(image.reference)) is not None:
             levels[image.codec, image.quality].append((original, image.score))
+            ratios[image.codec, image.quality] += filter(None, [image.ratio])
     order = sorted(levels, key=lambda level: (level[0], _number(level[1]), level[1]))
-    return [_comparison(*level, levels[level]) for level in order]
+    medians = {level: float(np.median(each)) for level, each in ratios.items() if each}
+    return [replace(_comparison(*e, levels[e]), ratio=medians.get(e)) for e in order]
 
 
 def _number(text: str) -> float:

@@ -41,6 +41,34 @@ def _association(found: Predictor) -> list[str]:
     ]
 
 
+def contingency(family: Family) -> Table:
+    """Each metric on its own, at its best threshold, with "acceptable" as the positive class."""
+    head = [
+        "metric",
+        "threshold",
+        "true +",
+        "false +",
+        "false −",
+        "true −",
+        "sensitivity",
+        "specificity",
+    ]
+    rows = []
+    for each in family.metrics:
+        if each.acceptance and each.confusion:
+            (right, false), (missed, found) = each.confusion
+            shares = (f"{found / (found + missed):.0%}", f"{right / (right + false):.0%}")
+            rows.append(
+                [
+                    each.name,
+                    figure(each.acceptance.threshold),
+                    *map(str, (found, false, missed, right)),
+                    *shares,
+                ]
+            )
+    return [head, *rows]
+
+
 def confusion(network: Predictor) -> Table:
     words = [verdict.replace("_", " ") for verdict in VERDICTS]
     rows = [
@@ -67,13 +95,22 @@ def agreement(result: Evaluation) -> Table:
 
 
 def comparison(result: Evaluation) -> Table:
-    head = ["level", "pairs", "score", "original's", "lost", "gained", "McNemar p", "permutation p"]
+    head = [
+        "compression",
+        "pairs",
+        "score",
+        "original's",
+        "lost",
+        "gained",
+        "McNemar p",
+        "permutation p",
+    ]
     rows = [
         [
-            f"{each.codec} {each.quality}",
+            f"{each.codec}, {each.name}",
             str(each.pairs),
-            _fixed(each.score),
-            _fixed(each.original_score),
+            _fixed(result.as_given(each.score)),
+            _fixed(result.as_given(each.original_score)),
             str(each.only_original_passes),
             str(each.only_compressed_passes),
             probability(each.mcnemar_p),

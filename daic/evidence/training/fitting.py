@@ -51,6 +51,11 @@ def _fit_window(rows: Sequence[Row], inputs: Sequence[Input]) -> dict[str, Gauss
         variance = max(residuals @ residuals / max(len(rows) - len(seen), 1), _LEAST_VARIANCE)
         means[: seen[0]] -= _UNSEEN * np.sqrt(variance)
         means[seen[-1] + 1 :] += _UNSEEN * np.sqrt(variance)
+        if (
+            seen[0] == len(VERDICTS) - 1
+        ):  # All was acceptable: the floor is the worst that was seen.
+            means[1] = min(features[:, column].min(), means[2])
+            means[0] = 2 * means[1] - means[2]
         low, middle, high = map(rounded, means)
         nodes[each.name] = Gaussians(means=(low, middle, high), variance=rounded(variance))
     return nodes

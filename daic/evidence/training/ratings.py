@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -10,6 +10,8 @@ from statistics import fmean
 from daic.errors import ModelError, suggest
 from daic.evidence.training.tables import Line, column_name, read_table
 from daic.model.network import VERDICTS, Verdict, Window
+from daic.pipeline.sequences import parse_sequence
+from daic.policy.matching import canonical_body_part
 
 #: The codec of a hidden original.
 ORIGINAL = "original"
@@ -17,6 +19,12 @@ ORIGINAL = "original"
 READERS = "readers"
 
 _REQUIRED = ("image", "reference", "slice", "window", "codec")
+_SCOPE: dict[str, Callable[[str], str]] = {
+    "modality": str.lower,
+    "body_part": canonical_body_part,
+    "plane": str.lower,
+    "sequence": parse_sequence,
+}
 _NO_SCORE = {"", "na", "n_a", "not_in_this_slice"}
 #: Originals must trail the compressed images by this much before the scale counts as reversed.
 _CHANCE = 0.25
@@ -44,6 +52,7 @@ class RatedImage:
     #: From the column of labels, if one was named.
     given_label: Verdict | None
     answers: list[Answer] = field(default_factory=list, compare=False)
+    ratio: float | None = field(default=None, compare=False)
 
     def by_reader(self, showing: int | None = None) -> dict[str, float]:
         """Each reader's mean over the criteria."""
@@ -70,10 +79,12 @@ class Ratings:
     originals: tuple[RatedImage, ...]
     #: The windows whose centre and width the table gives.
     windows: tuple[Window, ...]
-    #: The values in each of the columns modality, body_part and plane.
+    #: The value, if there is one, in each of the columns modality, body_part, plane and sequence.
     scope: dict[str, tuple[str, ...]]
     #: The columns that could serve as labels.
     label_columns: tuple[str, ...]
+    #: The best score, as the readers gave it.
+    best: int = 5
 
 
 def verdict_of(score: float) -> Verdict:
@@ -124,12 +135,39 @@ def read_ratings(path: Path, *, labels: str | None = None, best: int | None = No
             "probably runs the other way; say which score is best with --best-score 1 or 5, "
             "or in the best_score column"
         )
-    scope = {
-        name: tuple(sorted({line.text(name).lower() for line in lines} - {""}))
-        for name in ("modality", "body_part", "plane")
-    }
-    windows = _windows(lines)
-    return Ratings(path, column, tuple(compressed), tuple(originals), windows, scope, label_columns)
+    scope = {name: _agreed(lines, name) for name in _SCOPE}
+    stated = best or next(
+        (line.value("best_score") for line in lines if line.text("best_score")), 5
+    )
+    return Ratings(
+        path,
+        column,
+        tuple(compressed),
+        tuple(originals),
+        _windows(lines),
+        scope,
+        label_columns,
+        int(stated or 5),
+    )
+
+
+def _agreed(lines: Sequence[Line], column: str) -> tuple[str, ...]:
+    """One wrong cell would otherwise widen what the model covers."""
+    rows: dict[str, list[Line]] = defaultdict(list)
+    for line in (each for each in lines if each.text(column)):
+        try:
+            rows[_SCOPE[column](line.text(column))].append(line)
+        except ValueError as error:
+            raise line.fault(f"{column}: {error}") from None
+    usual, *others = sorted(rows, key=lambda value: -len(rows[value])) or [""]
+    if odd := sorted((line for each in others for line in rows[each]), key=lambda e: e.number):
+        more = f", and so do rows {', '.join(str(e.number) for e in odd[1:10])}" if odd[1:] else ""
+        raise odd[0].fault(
+            f"its {column} differs{more}: it is '{odd[0].text(column):.20}', "
+            f"where {len(rows[usual])} rows have '{rows[usual][0].text(column):.20}'; "
+            "correct it, or train a model for each"
+        )
+    return (usual,) if usual else ()
 
 
 def originals_score_worst(originals: Sequence[float], compressed: Sequence[float]) -> bool:
@@ -166,7 +204,13 @@ def _image(line: Line, label_column: str | None) -> RatedImage:
         codec=codec,
         quality=_name(line.text("quality")),
         given_label=label,
+        ratio=_ratio(line.text("ratio")),
     )
+
+
+def _ratio(text: str) -> float | None:
+    match = re.fullmatch(r"(\d+(?:[.,]\d+)?)(?: *: *1)?", text)
+    return float(match[1].replace(",", ".")) if match else None
 
 
 def _name(text: str) -> str:

@@ -1,7 +1,7 @@
 """Makes a model from ratings, or says why they cannot support one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -41,8 +41,12 @@ def train(
     networks: Sequence[str] = (),
     base: Model | None = None,
     progress: Progress = unseen,
+    say: Callable[[str], None] = lambda note: None,
 ) -> Model:
-    """With `base`, its rows are fitted too. `networks` limits the codec families."""
+    """With `base`, its rows are fitted too. `networks` limits the codec families.
+
+    It fits each family that it can, and says what is missing.
+    """
     usual = [each.name for each in base.inputs] if base else DEFAULT_METRICS
     inputs = network_inputs(metrics or usual)
     scored = any(image.answers for image in ratings.compressed)
@@ -64,12 +68,16 @@ def train(
     scores = fit_scores(rows)
     rows = with_scores(rows, scores)
     check_measured(rows, inputs)
-    fitted = {}
+    fitted, missing = {}, []
     for family in sorted({row.network for row in rows}):
         try:
             fitted[family] = _fit([row for row in rows if row.network == family], inputs, windows)
         except ModelError as error:
-            raise ModelError(f"no {family} network: {error}{_other_labels(ratings)}") from None
+            missing.append(f"no {family} network: {error}")
+    if not fitted:
+        raise ModelError(f"{missing[0]}{_other_labels(ratings)}")
+    for note in (*missing, *_gaps([row for row in rows if row.network in fitted], scope)):
+        say(note)
     return Model(
         name=name,
         credit=credit,
@@ -83,6 +91,21 @@ def train(
     )
 
 
+def _gaps(rows: Sequence[Row], scope: Scope) -> Iterator[str]:
+    for family, window in sorted({(row.network, row.window) for row in rows}):
+        counts = Counter(row.label for row in rows if (row.network, row.window) == (family, window))
+        where = f"{family}, {window} window"
+        if set(counts) == {VERDICTS[-1]}:
+            yield (
+                f"{where}: every image was acceptable, so the model accepts none worse than "
+                "those; rate stronger levels to find the limit"
+            )
+        elif thin := [each for each in VERDICTS if counts[each] < MIN_PER_VERDICT]:
+            yield f"{where}: too few images are rated {' or '.join(thin)}; rate more to firm it up"
+    if scope.modalities == ("mr",) and not scope.sequences:
+        yield "the table has no sequence column, so the model takes every MR sequence; add one"
+
+
 def _other_labels(ratings: Ratings) -> str:
     if ratings.labels != READERS or not ratings.label_columns:
         return ""
@@ -93,21 +116,20 @@ def _fit(rows: Sequence[Row], inputs: Sequence[Input], windows: Sequence[Window]
     if (slices := len({row.slice for row in rows})) < MIN_SLICES:
         raise ModelError(f"too few ratings: they cover {slices} slices; rate at least {MIN_SLICES}")
     for window in windows:
-        counts = Counter(row.label for row in rows if row.window == window.name)
-        for verdict in VERDICTS:
-            if counts[verdict] < MIN_PER_VERDICT:
-                raise ModelError(
-                    f"too few images in the {window.name} window are rated {verdict} "
-                    f"({counts[verdict]}, and each verdict needs {MIN_PER_VERDICT}); "
-                    "rate more slices, at levels from harmless to clearly too strong"
-                )
-    if (chance := _chance(rows, inputs)) > _CHANCE:
+        good = sum((row.window, row.label) == (window.name, VERDICTS[-1]) for row in rows)
+        if good < MIN_PER_VERDICT:
+            raise ModelError(
+                f"too few images in the {window.name} window are rated {VERDICTS[-1]} "
+                f"({good}, and it takes {MIN_PER_VERDICT}); rate more slices, at gentler levels"
+            )
+    varied = [e for e in windows if len({row.label for row in rows if row.window == e.name}) > 1]
+    if varied and (chance := _chance(rows, inputs)) > _CHANCE:
         raise ModelError(
             f"the ratings are unrelated to image quality (p = {chance:.2f}); check that the "
             "readers understood the scale, and that each row names the right image"
         )
     network = fit_network(rows, inputs)
-    for window in windows:
+    for window in varied:
         if all(node.means[1] == node.means[2] for node in network.windows[window.name].values()):
             raise ModelError(
                 f"in the {window.name} window no metric tells does_not_compromise from "
@@ -160,6 +182,7 @@ def _scope(ratings: Ratings, windows: Sequence[Window], base: Model | None) -> S
         sop_classes=CT_CLASSES if ct else (),
         axial=planes == ("axial",),
         hounsfield=ct,
+        sequences=ratings.scope["sequence"] if modalities == ("mr",) else (),
     )
     if base and (scope.modalities, scope.body_parts) != (
         base.scope.modalities,
@@ -168,6 +191,10 @@ def _scope(ratings: Ratings, windows: Sequence[Window], base: Model | None) -> S
         raise ModelError(
             f"the ratings are of {scope.describe()} and the model covers {base.scope.describe()}; "
             "train a separate model, and choose between them with a policy rule"
+        )
+    if base and scope.sequences and scope.sequences != base.scope.sequences:
+        raise ModelError(
+            f"the model is not of the {scope.sequences[0]} sequence; train a separate one"
         )
     return base.scope if base else scope
 

@@ -7,10 +7,11 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from daic.errors import PolicyError
 from daic.model.network import Window
+from daic.pipeline.sequences import parse_sequence
 from daic.policy.matching import Modality, canonical_body_part
 from daic.policy.schema import Codecs
 from daic.runtime.formats import DocumentFormat
-from daic.runtime.settings import Number, OneOrMany, Settings, explain, read_toml
+from daic.runtime.settings import AnyCase, Number, OneOrMany, Settings, explain, read_toml
 
 #: The thesis's Table 4.2. The best score is 1.
 SCALE = {
@@ -26,7 +27,8 @@ FORMAT = DocumentFormat("study design")
 
 
 class RatedWindow(Window):
-    criteria: Annotated[tuple[str, ...], OneOrMany] = Field(min_length=1)
+    #: Only a rating study needs them.
+    criteria: Annotated[tuple[str, ...], OneOrMany] = ()
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -67,11 +69,18 @@ _HEAD_CT = (
 )
 
 
+Task = Literal["rate", "detect", "compare"]
+_SLICES = {"detect": 60, "compare": 8}
+
+
 class Design(Settings):
     version: Literal[1] = 1
+    task: Annotated[Task, AnyCase] = "rate"
     #: Unset, the study is of what the policy's model covers.
     modality: Modality | None = None
     body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
+    #: Of MR. Unset, it is the commonest among the images.
+    sequence: Annotated[str, AfterValidator(parse_sequence)] | None = None
     windows: tuple[RatedWindow, ...] = Field(_HEAD_CT, min_length=1)
     slices: int = Field(6, ge=1)
     codecs: Codecs = ("jpeg2000", "jpeg")
@@ -83,18 +92,38 @@ class Design(Settings):
     repeats: Number = Field(0.1, ge=0, le=1)
     readers: int = Field(2, ge=1, le=100)
     break_minutes: Number = Field(30, gt=0)
+    #: What a site wants its readers to agree to, after daic's own words.
+    consent: str = ""
+    #: The loss of area under the ROC curve that would still count as no worse.
+    margin: Number = Field(0.05, gt=0, lt=0.3)
+    lesion_mm: Number = Field(5, ge=1, le=30)
+    #: A lesion's contrast, as a multiple of that in `daic validate`.
+    contrast: Number = Field(3, gt=0, le=50)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_the_task_needs(cls, given: Any) -> Any:
+        task = str(given.get("task")).strip().lower() if isinstance(given, dict) else "rate"
+        if task not in ("detect", "compare"):
+            return given
+        usual: dict[str, Any] = {"slices": _SLICES[task], "readers": 3}
+        return usual | ({"levels": (1,)} if task == "detect" else {}) | given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len({window.name for window in self.windows}) < len(self.windows):
             raise ValueError("windows: two have the same name")
+        if self.task == "rate" and not all(window.criteria for window in self.windows):
+            raise ValueError("windows: each needs criteria, the structures to be rated")
+        if self.task == "detect" and len(self.levels) > 1:
+            raise ValueError("levels: a detection study tests one; leave it out for the policy's")
         if self.body_part and not self.modality:
             raise ValueError("body_part needs a modality too")
         return self
 
     @classmethod
     def load(cls, file: Path | None, **flags: Any) -> "Design":
-        given = {key: value for key, value in flags.items() if value}
+        given = {key: value for key, value in flags.items() if value not in (None, [])}
         try:
             return cls.model_validate((read_toml(file, FORMAT) if file else {}) | given)
         except ValidationError as error:

@@ -51,6 +51,7 @@ def export(folder: Path, table: Path, without: Collection[str], reverse: Collect
             "window_center": window.center,
             "window_width": window.width,
             **{key: row[key] for key in ("modality", "body_part", "plane")},
+            **({"sequence": design.sequence} if design.sequence else {}),
         }
         for row in answers
     ]

@@ -2,7 +2,7 @@
 
 import io
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,18 +20,18 @@ from daic_service.study.store import load_design, transaction
 
 #: The longer side, as in the thesis.
 _SHOWN_PIXELS = 800
-_HEADERS = {
+HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "no-referrer",
     "Content-Security-Policy": "default-src 'self'; style-src 'unsafe-inline'",
 }
 
 
-class _Step(BaseModel):
+class Step(BaseModel):
     position: int
 
 
-class _Answer(_Step):
+class _Answer(Step):
     criterion: int
     score: int | None = Field(ge=1, le=5)
 
@@ -45,6 +45,21 @@ def enlarged(pixels: Grey) -> bytes:
     return data.getvalue()
 
 
+def handle_errors(app: FastAPI, not_found: Callable[[], Response]) -> None:
+    @app.exception_handler(404)
+    @app.exception_handler(UnknownReaderError)
+    def unknown(request: Request, error: Exception) -> Response:
+        return not_found()
+
+    @app.exception_handler(OutOfStepError)
+    def behind(request: Request, error: Exception) -> Response:
+        return Response(status_code=409)
+
+    @app.exception_handler(sqlite3.OperationalError)
+    def unsaved(request: Request, error: Exception) -> Response:
+        return Response(f"The study cannot be saved to: {error}", 503, media_type="text/plain")
+
+
 def application(folder: Path) -> FastAPI:
     app, design = FastAPI(openapi_url=None), load_design(folder)
     script = Path(__file__).with_name("reader.js").read_bytes()
@@ -56,21 +71,12 @@ def application(folder: Path) -> FastAPI:
 
     def render(status: int = 200, **values: object) -> HTMLResponse:
         template = environment(__package__).get_template("reader.html")
-        page = template.render(scale=SCALE, minutes=design.break_minutes, **values)
-        return HTMLResponse(page, status, _HEADERS)
+        page = template.render(
+            scale=SCALE, minutes=design.break_minutes, consent=design.consent, **values
+        )
+        return HTMLResponse(page, status, HEADERS)
 
-    @app.exception_handler(404)
-    @app.exception_handler(UnknownReaderError)
-    def unknown(request: Request, error: Exception) -> Response:
-        return render(404, kind="unknown")
-
-    @app.exception_handler(OutOfStepError)
-    def behind(request: Request, error: Exception) -> Response:
-        return Response(status_code=409)
-
-    @app.exception_handler(sqlite3.OperationalError)
-    def unsaved(request: Request, error: Exception) -> Response:
-        return Response(f"The study cannot be saved to: {error}", 503, media_type="text/plain")
+    handle_errors(app, lambda: render(404, kind="unknown"))
 
     @app.get("/r/reader.js")
     def code() -> Response:
@@ -86,7 +92,7 @@ def application(folder: Path) -> FastAPI:
         with sitting(token) as reader:
             file, inverted = reader.image(position)
         pixels = read_picture(folder / file)
-        return Response(enlarged(~pixels if inverted else pixels), 200, _HEADERS, "image/png")
+        return Response(enlarged(~pixels if inverted else pixels), 200, HEADERS, "image/png")
 
     @app.post("/r/{token}/answer", status_code=204)
     def answer(token: str, given: _Answer) -> None:
@@ -94,7 +100,7 @@ def application(folder: Path) -> FastAPI:
             reader.answer(given.position, given.criterion, given.score)
 
     @app.post("/r/{token}/next", status_code=204)
-    def advance(token: str, given: _Step) -> None:
+    def advance(token: str, given: Step) -> None:
         with sitting(token) as reader:
             reader.advance(given.position)
 

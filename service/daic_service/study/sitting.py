@@ -19,6 +19,11 @@ class OutOfStepError(DaicError):
     """The page that asked is behind, as an older tab would be."""
 
 
+def sitting_since(reader: sqlite3.Row) -> float:
+    rested = time.time() - reader["last_seen"] > _BREAK_SECONDS
+    return time.time() if rested else float(reader["sitting_since"])
+
+
 class Sitting:
     """Lives for one request, inside one transaction."""
 
@@ -59,12 +64,12 @@ class Sitting:
         if self._now["kind"] == "rated":
             row = (*self._key, criterion, score, time.time())
             self._db.execute("INSERT OR REPLACE INTO answers VALUES (?, ?, ?, ?, ?)", row)
-        self._move(position, self._sitting_since(), resting=False)
+        self._move(position, sitting_since(self._now), resting=False)
 
     def advance(self, position: int) -> None:
         if self._now["resting"]:
             return self._move(self._now["position"], time.time(), resting=False)
-        kind, since = self._now["kind"], self._sitting_since()
+        kind, since = self._now["kind"], sitting_since(self._now)
         complete = kind != "rated" or len(self._answers()) == len(self._criteria)
         self._check(position, complete and kind != "end")
         tired = time.time() - since >= 60 * self._design.break_minutes
@@ -79,10 +84,6 @@ class Sitting:
     def _answers(self) -> dict[int, int | None]:
         sql = "SELECT criterion, score FROM answers WHERE reader = ? AND position = ?"
         return dict(self._db.execute(sql, self._key).fetchall())
-
-    def _sitting_since(self) -> float:
-        rested = time.time() - self._now["last_seen"] > _BREAK_SECONDS
-        return time.time() if rested else float(self._now["sitting_since"])
 
     def _move(self, position: int, since: float, *, resting: bool) -> None:
         self._db.execute(

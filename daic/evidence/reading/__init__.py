@@ -1,0 +1,1 @@
+"""The statistics of reader studies that have right answers."""

@@ -1,0 +1,51 @@
+"""The tests of Przelaskowski's survey (its equations 27 to 32), on one figure for each case."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+
+from daic.evidence.reading.mrmc import Array
+
+_SHUFFLES = 4000
+
+
+@dataclass(frozen=True)
+class PairedTests:
+    """Two-sided p-values, or None where the figures do not vary."""
+
+    cases: int
+    #: Student's, on the pairs.
+    t: float | None = None
+    #: Behrens and Fisher's statistic over cases grouped by their number of lesions, against swaps
+    #: within pairs.
+    welch: float | None = None
+    #: The large-sample normal test, which takes the two versions as independent.
+    u: float | None = None
+
+
+def paired_tests(original: Array, compressed: Array, groups: NDArray[np.int64]) -> PairedTests:
+    known = np.isfinite(original + compressed)
+    original, compressed, groups = original[known], compressed[known], groups[known]
+    shifts = compressed - original
+    if len(shifts) < 3 or np.ptp(shifts) < 1e-12:
+        return PairedTests(len(shifts))
+    error = np.sqrt((original.var(ddof=1) + compressed.var(ddof=1)) / len(shifts))
+    signs = np.random.default_rng(0).choice([-1, 1], (_SHUFFLES, len(shifts)))
+    found = np.abs(_behrens_fisher(np.vstack([shifts, signs * shifts]), groups))
+    return PairedTests(
+        len(shifts),
+        float(stats.ttest_rel(compressed, original).pvalue),
+        float((found >= found[0] - 1e-9).mean()),
+        float(2 * stats.norm.sf(abs(shifts.mean()) / error)),
+    )
+
+
+def _behrens_fisher(shifts: Array, groups: NDArray[np.int64]) -> Array:
+    parts = [
+        shifts[:, groups == each] for each in np.unique(groups) if (groups == each).sum() > 1
+    ] or [shifts]
+    variance = np.sum([each.var(axis=1, ddof=1) / each.shape[1] for each in parts], axis=0)
+    found: Array = np.sum([each.mean(axis=1) for each in parts], axis=0) / np.sqrt(variance + 1e-12)
+    return found
