@@ -38,7 +38,8 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy -c "$$(sed -n '/^```python/,/^```$$/{/^```/!p}' docs/library.md)"
+	sed -n '/^```python/,/^```$$/{/^```/!p}' docs/library.md > $(VENV)/library_examples.py
+	$(BIN)/mypy $(VENV)/library_examples.py
 	$(BIN)/lint-imports
 
 fuzz: $(VENV)/.fuzz
