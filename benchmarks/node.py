@@ -116,25 +116,28 @@ def _server(command: Command) -> Iterator[tuple[int, int]]:
 def run_sustained(folder: Path) -> None:
     """From the first slice sent to the last one archived, against `compress` less its start-up."""
     sources = uncompressed("ge", folder / "ge")
-    studies = [_study(sources, folder / f"in/{n}", 100) for n in range(6)]
+    studies = [_study(sources, folder / f"in/{n}", 50) for n in range(20)]
+    count = sum(len(list(each.iterdir())) for each in studies)
     os.environ["TCP_NODELAY"] = "1"
-    rows = [["compress, slices a second", "the node", "share"]]
-    for turn in range(3):
+
+    def batch(turn: int) -> float:
         start_up = seconds([*DAIC, "compress", sources[0], "-o", folder / f"one-{turn}"])
-        batch = seconds([*DAIC, "compress", folder / "in", "-o", folder / f"out-{turn}"]) - start_up
-        serve = [
-            *DAIC,
-            "serve",
-            "--archive",
-            archive := folder / f"archive-{turn}",
-            "--settle",
-            0.5,
-        ]
-        with _server([*serve, "--port"]) as (port, _):
+        return seconds([*DAIC, "compress", folder / "in", "-o", folder / f"out-{turn}"]) - start_up
+
+    def node(archive: Path) -> float:
+        with _server([*DAIC, "serve", "--archive", archive, "--settle", 0.5, "--port"]) as (
+            port,
+            _,
+        ):
             start = time.perf_counter()
             _rate(port, studies)
             while any(any((archive / ".daic" / each).iterdir()) for each in ("incoming", "spool")):
                 time.sleep(0.1)
-            node = time.perf_counter() - start
-        rows.append([f"{600 / batch:.1f}", f"{600 / node:.1f}", f"{batch / node:.2f}"])
+            return time.perf_counter() - start
+
+    rows, before = [["compress, slices a second", "the node", "share"]], batch(0)
+    for turn in range(1, 4):  # A machine's speed drifts, so `compress` is timed on either side.
+        served, after = node(folder / f"archive-{turn}"), batch(turn)
+        usual, before = (before + after) / 2, after
+        rows.append([f"{count / usual:.1f}", f"{count / served:.1f}", f"{usual / served:.2f}"])
     show("Sustained, with the sender on the same cores", rows)

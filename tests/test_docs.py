@@ -80,7 +80,7 @@ def test_commands_and_their_flags_exist():
     [
         ("policy.md", Policy.model_fields),
         ("node.md", Config.model_fields),
-        ("calibration.md", Design.model_fields.keys() - {"version"}),
+        ("studies.md", Design.model_fields.keys() - {"version"}),
         ("conformance.md", registry.installed(registry.CODECS)),
     ],
 )

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 DEFAULT_TIMEOUT = 120.0
 _TIMEOUT_BYTES = 4 << 20
 _MAX_EFFORT_TIMES = 20
+#: Under this share of its raw size, an original is not worth decoding and coding once more.
+_WELL_COMPRESSED = 0.4
 
 BUNDLE = "it is an archive that may hold DICOM files; unpack it, and compress those"
 STALE_DICOMDIR = "a DICOMDIR names the old files; rebuild it with a tool such as dcmmkdir"
@@ -79,23 +81,6 @@ def unpack(packed: bytes) -> "Policy":
 
 def run(job: Job, workers: Workers) -> Outcome:
     """Raises OSError if the source cannot be read or the result cannot be written."""
-    outcome = _run(job, workers)
-    if not job.keep_original or outcome.decision.action != "lossy":
-        return outcome
-    try:
-        exact = _run(
-            replace(
-                job, series=SeriesPlan("lossless", REFERENCED, lossless_codec=job.original_codec)
-            ),
-            workers,
-        )
-    except OSError:
-        outcome.discard()
-        raise
-    return replace(outcome, original=exact)
-
-
-def _run(job: Job, workers: Workers) -> Outcome:
     timeout = job.timeout * (1 + job.source.stat().st_size / _TIMEOUT_BYTES)
     timeout *= _MAX_EFFORT_TIMES if unpack(job.policy).effort == "max" else 1
     # A first crash may be no fault of the file's, so it costs nothing.
@@ -112,16 +97,37 @@ def _run(job: Job, workers: Workers) -> Outcome:
 
 def _synced(outcome: Outcome) -> Outcome:
     """The caller waits for the disk, so that the worker can start on its next file."""
-    if outcome.file:
-        try:
-            sync(outcome.file)
-        except OSError:
-            outcome.file.unlink(missing_ok=True)
-            raise
+    try:
+        for each in (outcome, outcome.original):
+            if each and each.file:
+                sync(each.file)
+    except OSError:
+        outcome.discard()
+        raise
     return outcome
 
 
 def _work(job: Job) -> Outcome:
+    outcome = _coded(job)
+    if not job.keep_original or outcome.decision.action != "lossy":
+        return outcome
+    try:
+        return replace(outcome, original=_coded(_for_original(job, outcome.decision)))
+    except OSError:
+        outcome.discard()
+        raise
+
+
+def _for_original(job: Job, lossy: Decision) -> Job:
+    raw_bytes = (lossy.pixel_bytes or 0) * (lossy.ratio or 0)
+    if job.original_codec and lossy.bytes_in < _WELL_COMPRESSED * raw_bytes:
+        return replace(job, series=SeriesPlan(), at_most=("unchanged", "it came compressed"))
+    return replace(
+        job, series=SeriesPlan("lossless", REFERENCED, lossless_codec=job.original_codec)
+    )
+
+
+def _coded(job: Job) -> Outcome:
     with job.source.open("rb") as source:
         if job.scratch is None:
             with Path(os.devnull).open("wb") as nowhere:

@@ -101,6 +101,8 @@ class Source:
 
     def identifiers(self) -> Dataset:
         """The header as far as the frame of reference, which damage further on cannot hide."""
+        if "header" in vars(self):
+            return self.header
         self.body.seek(self.start)
         with parsing():
             implicit = self.syntax == uid.ImplicitVRLittleEndian

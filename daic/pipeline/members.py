@@ -15,7 +15,7 @@ def survey(file: IO[bytes], *, sources: bool = False, scratch: Path | None = Non
     """With `sources`, a derived image protects those that it was made from."""
     try:
         with open_source(file, scratch) as source:
-            return _member(source, sources)
+            return member_of(source, sources=sources)
     except ImageError:
         return Member()
 
@@ -31,7 +31,7 @@ def origin_of(file: IO[bytes]) -> tuple[Standing | None, str]:
         return None, ""
 
 
-def _member(source: Source, sources: bool) -> Member:
+def member_of(source: Source, *, sources: bool) -> Member:
     sop_class = text(source.meta, "MediaStorageSOPClassUID")
     try:
         header = source.identifiers()

@@ -33,6 +33,14 @@ def test_an_independent_decoder_reads_a_passing_image(codec, signed):
     assert_faithful(source, output, "lossy")
 
 
+@pytest.mark.parametrize("codec", ["jpeg2000", "htj2k"])
+def test_the_pixels_that_were_judged_are_those_that_assess_sees(codec):
+    source = ct(np.maximum(real_slice(), -1024))
+    result = daic.recompress(source, daic.Policy(codec=codec))
+    seen = daic.assess(source, result.dataset).metrics["brain"]
+    assert seen == pytest.approx(result.decision.windows["brain"]["metrics"], abs=2e-6)
+
+
 @pytest.mark.parametrize("codec", LOSSLESS)
 @given(st.integers(2, 16), st.booleans(), st.integers(1, 90), st.integers(1, 90))
 def test_lossless_codecs_give_back_any_values(codec, bits, signed, rows, columns):

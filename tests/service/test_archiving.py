@@ -12,11 +12,22 @@ import pydicom
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from daic import Policy
 from daic.pipeline.series import REFERENCED
 from daic.runtime.files import checksum
 from tests.support import peers
 from tests.support.checks import assert_faithful
-from tests.support.images import NAME, PATIENT_ID, ct, head, image, referrer, to_bytes
+from tests.support.images import (
+    NAME,
+    PATIENT_ID,
+    ct,
+    head,
+    image,
+    read,
+    referrer,
+    through,
+    to_bytes,
+)
 from tests.support.peers import associate, context_of, scp
 from tests.support.tools import daic, free_port, small_disk, wait_for
 
@@ -137,6 +148,20 @@ def test_restore_by_instance_series_and_study(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_original_is_kept_as_jpeg_ls_unless_it_came_well_compressed(tmp_path):
+    plain = ct(head(0))
+    coded = read(through(to_bytes(ct(head(1))), Policy.load("lossless"))[1])
+    with peers.node(tmp_path / "archive") as node:
+        node.send(plain, coded)
+        assert [row["action"] for row in node.settled()] == ["lossy", "lossy"]
+    kept = {
+        each.SOPInstanceUID: each
+        for each in map(pydicom.dcmread, node.archive.glob(".daic/originals/*/*"))
+    }
+    assert kept[plain.SOPInstanceUID].file_meta.TransferSyntaxUID == pydicom.uid.JPEGLSLossless
+    assert kept[coded.SOPInstanceUID].PixelData == coded.PixelData
+
+
 def test_a_restored_original_replaces_a_result_that_kept_its_uid(tmp_path):
     (tmp_path / "keep.toml").write_text('uid = "keep"')
     source = ct()

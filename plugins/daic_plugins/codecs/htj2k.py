@@ -27,7 +27,9 @@ class Htj2k(LossyCodec):
         return frozenset({"levels", "tissue_strength"})
 
     def decode(self, data: bytes) -> Pixels:
-        return imagecodecs.htj2k_decode(data, planar=False)
+        """With OpenJPEG, as `daic assess` and most readers do. OpenJPH takes half the time, but
+        rounds some pixels the other way, which can tip a close verdict."""
+        return imagecodecs.jpeg2k_decode(data, numthreads=1)
 
 
 class Htj2kLossless(LosslessCodec):

@@ -11,7 +11,7 @@ from daic.dicom.reading import open_source, parsing
 from daic.dicom.values import text
 from daic.errors import ImageError
 from daic.pipeline import scope
-from daic.pipeline.members import survey
+from daic.pipeline.members import member_of
 from daic.pipeline.series import Member
 from daic.policy.matching import Facts, Match
 from daic.runtime.files import checksum
@@ -69,10 +69,16 @@ def accession_in(path: Path) -> str:
 
 def _identify(path: Path, questions: Questions) -> Identity:
     known = identify_unread(path, questions)
-    with path.open("rb") as file:
-        member = survey(file, sources=questions.sources, scratch=questions.scratch)
+    with (
+        path.open("rb") as file,
+        suppress(ImageError),
+        open_source(file, questions.scratch) as source,
+    ):
+        with suppress(ImageError):  # Read first, it serves the survey too.
+            _ = source.header
+        member = member_of(source, sources=questions.sources)
         known = replace(known, member=replace(member, uid=member.uid or known.member.uid))
-        with suppress(ImageError), open_source(file, questions.scratch) as source, parsing():
+        with parsing():
             header = source.header
             known = replace(
                 known,
