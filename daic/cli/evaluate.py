@@ -35,14 +35,15 @@ def evaluate(
         options.metric_names(metric),
         Model.load(model) if model else None,
     )
+    if report:  # First, so that a closed pipe does not cost it.
+        from daic.reports.evaluation import write_report
+
+        write_report(report, result)
     if json:
         terminal.show_json(asdict(result))
     else:
         _show(result)
     if report:
-        from daic.reports.evaluation import write_report
-
-        write_report(report, result)
         terminal.say(f"Report: {report}")
 
 

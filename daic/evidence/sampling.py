@@ -78,28 +78,33 @@ def sample(
     useful: Callable[[Frame], bool] = lambda frame: True,
 ) -> list[Slice]:
     """Up to `count` slices that may be made lossy. With none, the error gives the usual cause."""
+    return list(islice(drawing(inputs, policy, seed, admit, useful), count))
+
+
+def drawing(
+    inputs: Sequence[Path], policy: Policy, seed: int, admit: Admit, useful: Callable[[Frame], bool]
+) -> Iterator[Slice]:
+    """As `sample`, for as long as the caller wants more."""
     rng, paths = random.Random(seed), files(inputs)
     rng.shuffle(paths)
     refusals: Counter[str] = Counter()
     patients: dict[str, int] = {}
-
-    def slices() -> Iterator[Slice]:
-        for path in paths:
-            try:
-                for each in _slices_of(path, policy, admit, patients, rng):
-                    if not useful(each.frame):
-                        refusals["it shows too little of the anatomy"] += 1
-                    else:
-                        yield each
-            except ImageError as error:
-                refusals[error.reason] += 1
-            except OSError:
-                refusals["it cannot be read"] += 1
-
-    if found := list(islice(slices(), count)):
-        return found
-    why = refusals.most_common(1)[0][0] if refusals else "there is no file"
-    raise UsageError(f"no usable image in {', '.join(map(str, inputs))}; most often, {why}")
+    found = False
+    for path in paths:
+        try:
+            for each in _slices_of(path, policy, admit, patients, rng):
+                if useful(each.frame):
+                    found = True
+                    yield each
+                else:
+                    refusals["it shows too little of the anatomy"] += 1
+        except ImageError as error:
+            refusals[error.reason] += 1
+        except OSError:
+            refusals["it cannot be read"] += 1
+    if not found:
+        why = refusals.most_common(1)[0][0] if refusals else "there is no file"
+        raise UsageError(f"no usable image in {', '.join(map(str, inputs))}; most often, {why}")
 
 
 def slice_at(

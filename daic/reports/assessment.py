@@ -60,6 +60,8 @@ def _draw_errors(comparison: Comparison, figure: Figure) -> None:
     step = 1 if reach < 100 and (errors == np.rint(errors)).all() else reach / 50
     axes = figure.subplots()
     axes.hist(errors.ravel(), np.arange(-reach - step / 2, reach + step, step).tolist(), log=True)
+    axes.yaxis.set_major_formatter("{x:,.0f}")  # The usual one writes mathematics, which is off.
+    axes.minorticks_off()
     axes.set(
         xlabel=f"compressed less original, in {comparison.unit or 'grey levels'}", ylabel="pixels"
     )

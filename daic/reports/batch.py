@@ -135,6 +135,7 @@ def _look_at(entry: Entry, policy: Policy) -> _Slice:
 def _draw_curves(figure: Figure, slices: list[_Slice]) -> None:
     judges = sorted({str(each.entry.decision.judge or "model") for each in slices})
     *panels, error = figure.subplots(1, len(judges) + 1, sharex=True)
+    whose = "the model's limit" if len(judges) > 1 else None
     for number, (each, colour) in enumerate(zip(slices, plots.COLOURS, strict=False), 1):
         ratios, decision = [ratio for ratio, _ in each.curve], each.entry.decision
         found, guards = [assessment for _, assessment in each.curve], each.policy.guards
@@ -148,7 +149,8 @@ def _draw_curves(figure: Figure, slices: list[_Slice]) -> None:
             values, chosen = [one.posterior for one in found], decision.posterior or 0
             limit = guards.min_posterior
             axes.set(ylabel="P(does not compromise)", ylim=(-0.03, 1.03))
-            error.axhline(guards.max_error, color="grey", linestyle=":")
+            error.axhline(guards.max_error, color="grey", linestyle=":", label=whose)
+            whose = None
         axes.plot(ratios, values, color=colour)
         axes.plot(decision.ratio, chosen, "o", color=colour)
         axes.axhline(limit, color="grey", linestyle=":")

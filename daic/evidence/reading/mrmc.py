@@ -28,7 +28,8 @@ def areas(ratings: Array, truth: Truth) -> Array:
 
 
 def mean_area(ratings: Array, truth: Truth) -> Estimate:
-    return _interval(_placements(ratings, truth), truth)
+    found = _interval(_placements(ratings, truth), truth)
+    return Estimate(found.value, max(found.low, 0), min(found.high, 1))
 
 
 def difference(original: Array, compressed: Array, truth: Truth) -> Estimate:

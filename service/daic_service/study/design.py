@@ -97,8 +97,8 @@ class Design(Settings):
     #: The loss of area under the ROC curve that would still count as no worse.
     margin: Number = Field(0.05, gt=0, lt=0.3)
     lesion_mm: Number = Field(5, ge=1, le=30)
-    #: A lesion's contrast, as a multiple of that in `daic validate`.
-    contrast: Number = Field(3, gt=0, le=50)
+    #: A lesion's contrast, as a multiple of that in `daic validate`, where its place is known.
+    contrast: Number = Field(6, gt=0, le=50)
 
     @model_validator(mode="before")
     @classmethod

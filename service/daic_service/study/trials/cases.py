@@ -1,6 +1,6 @@
 """Makes a trial's cases: slices with and without lesions, as originals and compressed."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from daic_service.study.stimuli import at_levels
 
 #: A lesion goes only where the window that the case opens in shows its surroundings.
 _MIDDLE_OF_WINDOW = 0.4
-_MOST_LESIONS, _SPARE = 2, 2
+_MOST_LESIONS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Case:
 def drawn(
     inputs: Sequence[Path], design: Design, policy: Policy, count: int, seed: int
 ) -> Iterator[Case]:
-    """Up to `count`. For detection, every other one gets lesions."""
+    """Up to `count`. For detection, half of each patient's get lesions."""
 
     def admit(image: Image, ruled: Policy, facts: Facts) -> ByNoise | None:
         for key in ("modality", "body_part"):
@@ -58,7 +58,9 @@ def drawn(
         return sampling.judged(image, ruled, facts)
 
     rng, made = np.random.default_rng(seed), 0
-    for each in sampling.sample(inputs, policy, _SPARE * count, seed, admit, has_tissue):
+    #: For each patient, the cases with a lesion less those without.
+    surplus: Counter[int] = Counter()
+    for each in sampling.drawing(inputs, policy, seed, admit, has_tissue):
         window = _window(each, design)
         if not shows(each.frame, window) or (window.name == "brain" and not has_brain(each.frame)):
             continue
@@ -67,8 +69,11 @@ def drawn(
             diseased, lesions = _with_lesions(each, window, design, rng)
             if not lesions:  # Nor is it used clear, or the anatomy would give the answer away.
                 continue
-            frame, lesions = (frame, []) if made % 2 else (diseased, lesions)
+            # The first two are for practice, which shows one of each kind.
+            ahead = (made > 1 and surplus[each.patient]) or surplus.total()
+            frame, lesions = (frame, []) if ahead > 0 else (diseased, lesions)
         if case := _case(replace(each, frame=frame), lesions, design):
+            surplus[each.patient] += 1 if lesions else -1
             yield case
             if (made := made + 1) == count:
                 return

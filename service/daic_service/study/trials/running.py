@@ -59,8 +59,8 @@ def create(
 def _plan(count: int, design: Design) -> None:
     chance = power(count, design.readers, design.margin)
     terminal.show(
-        f"If nothing is lost, this study has about a {chance:.0%} chance of showing that within a "
-        f"margin of {design.margin:g}. For {POWER:.0%} it takes:"
+        f"If nothing is lost, this study's chance of showing that within a margin of "
+        f"{design.margin:g} is about {chance:.0%}. For {POWER:.0%} it takes:"
     )
     needs = (
         (n, cases_needed(n, design.margin)) for n in sorted({max(design.readers, 2), 3, 5, 8, 12})
