@@ -41,5 +41,6 @@ class ImageError(DaicError, ValueError):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The fix for a word that is not among the choices."""
     known = sorted(choices)
-    close = get_close_matches(word.lower(), known, n=1)
+    longer = [each for each in known if len(word) > 3 and each.startswith(word.lower())]
+    close = get_close_matches(word.lower(), longer or known, n=1) or longer
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -159,7 +159,7 @@ def _day(text: str | None, flag: str) -> date | None:
 def _uid(text: str, where: str) -> str:
     """The value is not quoted, since it may be a patient's ID."""
     if not re.fullmatch(r"[0-9]+(\.[0-9]+)*", text := text.strip().strip("\"'")):
-        raise UsageError(f"{where} is not a Study Instance UID, which has only digits and dots")
+        raise UsageError(f"{where} must be one Study Instance UID alone: only digits and dots")
     return text
 
 
