@@ -148,10 +148,13 @@ def test_restore_by_instance_series_and_study(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_original_is_kept_as_jpeg_ls_unless_it_came_well_compressed(tmp_path):
+def test_an_original_is_kept_as_jpeg_ls_and_handed_back_in_the_codec_of_its_rule(tmp_path):
     plain = ct(head(0))
     coded = read(through(to_bytes(ct(head(1))), Policy.load("lossless"))[1])
-    with peers.node(tmp_path / "archive") as node:
+    (tmp_path / "p.toml").write_text(
+        '[[rules]]\nname = "r"\nmatch.modality = "CT"\ncodec = "htj2k"'
+    )
+    with peers.node(tmp_path / "archive", "--policy", tmp_path / "p.toml") as node:
         node.send(plain, coded)
         assert [row["action"] for row in node.settled()] == ["lossy", "lossy"]
     kept = {
@@ -160,6 +163,13 @@ def test_an_original_is_kept_as_jpeg_ls_unless_it_came_well_compressed(tmp_path)
     }
     assert kept[plain.SOPInstanceUID].file_meta.TransferSyntaxUID == pydicom.uid.JPEGLSLossless
     assert kept[coded.SOPInstanceUID].PixelData == coded.PixelData
+    node.daic("restore", "--study", plain.StudyInstanceUID, "-o", tmp_path / "copies")
+    node.daic("restore", "--study", plain.StudyInstanceUID)
+    for folder in (tmp_path / "copies", node.archive):
+        syntax = pydicom.dcmread(original_in(folder, plain)).file_meta.TransferSyntaxUID
+        assert "High-Throughput" in syntax.name
+        assert pydicom.dcmread(next(folder.glob(f"*/*/{coded.SOPInstanceUID}.dcm"))) == coded
+    assert sorted(map(checksum, node.files())) == sorted(e["original_sha256"] for e in node.rows())
 
 
 def test_a_restored_original_replaces_a_result_that_kept_its_uid(tmp_path):

@@ -33,6 +33,11 @@ def test_late_slices_and_a_late_key_image(tmp_path):
         node.settled()
     kept = {path.stem for path in node.files() if path.parent.name == "1.2.3.4"}
     assert kept == {each.SOPInstanceUID for each in slices}
+    # Debian's dcm2niix leaves out slices in JPEG-LS, which is how the originals were kept.
+    syntaxes = {
+        pydicom.dcmread(e).file_meta.TransferSyntaxUID for e in node.files() if e.stem in kept
+    }
+    assert syntaxes == {pydicom.uid.JPEG2000Lossless}
     assert json.loads(daic("status", "--archive", node.archive, "--json").stdout)["rules"] == {
         "CT0": 0
     }
@@ -92,10 +97,13 @@ def test_real_series_open_as_the_same_volumes(data, tmp_path, key_images):
     records = compress(source, tmp_path / "out", "--policy", policy)
     assert any(record["action"] == "lossy" for record in records.values()) != key_images
     with peers.node(tmp_path / "archive", "--policy", policy, "--jobs", 2) as node:
-        # In the order of their names, so that each key image comes after its series.
-        assert set(node.send(*map(pydicom.dcmread, sorted(source.iterdir())))) == {0}
-        node.settled()
+        # The key images come last, so that they find lossy series and have them restored.
+        keys = set(source.glob("*-key.dcm"))
+        for paths in filter(None, (set(source.iterdir()) - keys, keys)):
+            assert set(node.send(*map(pydicom.dcmread, sorted(paths)))) == {0}
+            node.settled()
         wait_for(lambda: not node.query("SELECT 1 FROM objects WHERE wanted"))
+        assert any(row["state"] == "restored" for row in node.rows()) == key_images
     results = by_series((tmp_path / "out").glob("*.dcm")), by_series(node.files())
     for series, paths in found.items():
         expected = volumes(paths, tmp_path)

@@ -1,18 +1,26 @@
 """The retained originals of lossy results: bringing them back."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from pydicom.uid import JPEGLSLossless
+
+from daic import registry
+from daic.dicom.frames import Image
+from daic.dicom.reading import open_source
+from daic.dicom.writing import Fragments
 from daic.errors import DaicError
 from daic.packs.manifest import PackError
 from daic.packs.reading import Unpacker
-from daic.runtime.files import copy_into, make_folder, publish
+from daic.pipeline.lossless import recode_lossless
+from daic.runtime.files import checksum, copy_into, make_folder, new_file, publish
 from daic_service.filing import is_intact, name_of, place, series_folder
 from daic_service.node.archive import Archive
 from daic_service.node.dispatching import Dispatcher
 from daic_service.node.ledger import Ledger
-from daic_service.node.ledger.records import Stored
+from daic_service.node.ledger.records import Content, Stored
 from daic_service.node.story import log
+from daic_service.remote.envelopes import Envelope
 
 
 class GoneError(DaicError):
@@ -37,8 +45,8 @@ class Originals:
         with ExitStack() as files:
             copies = {}
             for row in (row for row in due if row.original != "restored"):
-                copies[row.id] = copy_into(self._archive.scratch, self._held(row))
-                files.callback(copies[row.id].unlink, missing_ok=True)
+                copies[row.id] = _copy_of(row, self._held(row), self._archive.scratch)
+                files.callback(copies[row.id][0].unlink, missing_ok=True)
             with self._ledger.transaction():
                 late = self._renamed(member) != [objects.fresh(row) for row in rows]
                 for row in () if late else due:
@@ -87,23 +95,26 @@ class Originals:
         rows = [row for row in rows if not (row.original == "restored" and row.pruned_at)]
         return [row for row in rows if row.action == "lossy" and row.state != "waiting"]
 
-    def _swap(self, row: Stored, copy: Path | None) -> None:
+    def _swap(self, row: Stored, copy: tuple[Path, Content] | None) -> None:
         root = self._archive.root
         path = Path(row.restored_path or "")
+        content = Content(str(row.original_sha256), row.original_bytes or 0)
         if copy:
+            file, content = copy
             same_uid = row.result_uid == row.source_uid
-            path = Path(row.path) if same_uid and row.path else _place(root, row)
-            publish(copy, root / path)
+            path = Path(row.path) if same_uid and row.path else _place(root, row, content)
+            publish(file, root / path)
         if row.path and Path(row.path) != path:
             (root / row.path).unlink(missing_ok=True)
             self._archive.tidy(row.path)
-        self._ledger.objects.restore(row, path)
+        self._ledger.objects.restore(row, path, content)
 
     def export(self, row: Stored, folder: Path) -> Path:
         """A copy of the original, which changes nothing in the archive."""
-        source, target = self._held(row), folder / _place(folder, row)
-        make_folder(target.parent)
-        publish(copy_into(target.parent, source), target)
+        source = self._held(row)
+        make_folder(folder)
+        file, content = _copy_of(row, source, folder)
+        publish(file, target := folder / _place(folder, row, content))
         return target
 
     def restore_wanted(self) -> bool:
@@ -147,6 +158,27 @@ def name_in_pack(row: Stored) -> str:
     return str(series_folder(row.study_uid, row.series_uid) / name_of(row.source_uid))
 
 
-def _place(root: Path, row: Stored) -> Path:
-    uids = (row.study_uid, row.series_uid, row.source_uid)
-    return place(root, *uids, str(row.original_sha256))
+def _copy_of(row: Stored, original: Path, folder: Path) -> tuple[Path, Content]:
+    """In the codec that the site has chosen, since not all of its programs may read another."""
+    file = None
+    if row.restore_codec and Envelope.of(original).syntax == JPEGLSLossless:
+        # Should the codec fail, the original as it was kept is exact too.
+        with suppress(DaicError), registry.blame(registry.CODECS, row.restore_codec):
+            file = _recoded(original, row.restore_codec, folder)
+    file = file or copy_into(folder, original)
+    return file, Content(checksum(file), file.stat().st_size)
+
+
+def _recoded(original: Path, codec: str, folder: Path) -> Path:
+    with (
+        original.open("rb") as file,
+        open_source(file, folder) as source,
+        Fragments(folder) as fragments,
+        new_file(folder) as target,
+    ):
+        recode_lossless(Image(source), codec, fragments).file.write(target)
+    return Path(target.name)
+
+
+def _place(root: Path, row: Stored, content: Content) -> Path:
+    return place(root, row.study_uid, row.series_uid, row.source_uid, content.sha256)

@@ -23,6 +23,9 @@ from daic_service.node.story import Story
 from daic_service.remote.addresses import Caller, Peer
 from daic_service.remote.envelopes import Decoder
 
+#: A retained original is seldom read again, and this is as small in a fifth of the time.
+QUICK_CODEC = "jpeg-ls"
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -81,7 +84,6 @@ class Parts:
         return Decoder(self.workers, self.archive.scratch)
 
     def job(self, row: Stored, source: Path, setup: Setup, *, keep_original: bool) -> Job:
-        # An original is seldom read again, and JPEG-LS is as small in a fifth of the time.
         quick = not (setup.config.shadow or setup.policy.lossless_codec)
         return Job(
             source,
@@ -90,7 +92,7 @@ class Parts:
             referenced=self.ledger.objects.is_referenced(row.source_uid),
             sender=row.sender,
             keep_original=keep_original,
-            original_codec="jpeg-ls" if quick else None,
+            original_codec=QUICK_CODEC if quick else None,
         )
 
 

@@ -13,7 +13,7 @@ from daic.runtime.files import checksum, copy_into, publish_all
 from daic_service.filing import ASIDE, place
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Content, Stored
-from daic_service.node.parts import Parts
+from daic_service.node.parts import QUICK_CODEC, Parts
 from daic_service.node.story import log
 
 CONFLICT = "an object with the same UID and other content came earlier; both are kept"
@@ -38,6 +38,7 @@ class _Result:
     sha256: str
     original: tuple[Path, Content] | None = None
     shadow_bytes: int | None = None
+    restore_codec: str | None = None
 
 
 def plan_for(rows: Sequence[Stored], ledger: Ledger, *, shadow: bool) -> SeriesPlan:
@@ -104,7 +105,14 @@ class Shelver:
             noted = replace(exact.decision, reason=SHADOW, detail=detail, model=decision.model)
             return replace(exact, decision=noted, shadow_bytes=decision.bytes_out)
         original = exact.file, Content(exact.sha256, exact.decision.bytes_out)
-        return _Result(row, decision, file, checksum(file), original)
+        codec = self._restore_codec(exact.decision)
+        return _Result(row, decision, file, checksum(file), original, restore_codec=codec)
+
+    def _restore_codec(self, original: Decision) -> str | None:
+        policy = self._parts.setup.policy
+        by_rule = dict(zip((rule.name for rule in policy.rules), policy.variants, strict=True))
+        chosen = by_rule.get(original.rule or "", policy).lossless_names
+        return chosen[0] if original.codec == QUICK_CODEC and QUICK_CODEC not in chosen else None
 
     def _claim(self, results: list[_Result], folder: Path) -> list[Path]:
         root = self._archive.root
@@ -143,6 +151,7 @@ class Shelver:
             original=result.original and result.original[1],
             shadow_bytes=result.shadow_bytes,
             flag=flag,
+            restore_codec=result.restore_codec,
         )
         self._parts.story.add(
             row.study_uid, "decided", action=decision.action, reason=decision.reason

@@ -164,6 +164,7 @@ class Objects:
         original: Content | None,
         shadow_bytes: int | None,
         flag: str | None,
+        restore_codec: str | None = None,
     ) -> None:
         self._set(
             stored,
@@ -175,6 +176,7 @@ class Objects:
             archived_at=time.time(),
             decision=json.dumps(replace(decision, probes=()).to_dict()),
             shadow_bytes=shadow_bytes,
+            restore_codec=restore_codec,
             review_on=None if decision.action == "lossy" else decision.review_on,
             settled_at=time.time(),
             pruned_at=None,
@@ -196,11 +198,13 @@ class Objects:
         retry = "UPDATE objects SET wanted = 1 WHERE wanted AND series_uid = ?"
         self._db.run(retry, stored.series_uid)
 
-    def restore(self, stored: Stored, path: Path) -> None:
+    def restore(self, stored: Stored, path: Path, content: Content) -> None:
         self._set(
             stored,
             state="restored",
             original="restored",
+            original_sha256=content.sha256,
+            original_bytes=content.size,
             restored_path=str(path),
             path=None,
             bytes_out=0,

@@ -59,6 +59,8 @@ class Stored:
     pruned_at: float | None
     #: Where its original went when it was purged.
     pack: str | None
+    #: The lossless codec in which to hand its original back, if that is kept in a quicker one.
+    restore_codec: str | None
 
     @property
     def current(self) -> tuple[str | None, str | None, str]:

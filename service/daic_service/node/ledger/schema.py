@@ -88,6 +88,7 @@ ALTER TABLE objects ADD COLUMN committed INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE objects ADD COLUMN settled_at REAL;
 ALTER TABLE objects ADD COLUMN pruned_at REAL;
 ALTER TABLE objects ADD COLUMN pack TEXT;
+ALTER TABLE objects ADD COLUMN restore_codec TEXT;
 UPDATE objects SET review_on = review_of(decision)
     WHERE decision LIKE '%"review_on":%' AND action != 'lossy';
 UPDATE objects SET settled_at =
