@@ -107,7 +107,10 @@ def test_replace_then_undo(tmp_path, overwrites):
     sources[-1].file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     notes = {"UserMetadata": {"note": 1024}, "UserContentType": {"pdf": 1025}}
     with orthanc(tmp_path / "o", OverwriteInstances=overwrites, **notes) as (web, _):
+        has_labels = web.get("/system").json().get("HasLabels")  # Since Orthanc 1.12.
         for each in load(web, sources):
+            for level in ("instances/{ID}", "series/{ParentSeries}", "studies/{ParentStudy}"):
+                web.put(f"/{level.format(**each)}/labels/teaching")
             web.put(f"/instances/{each['ID']}/metadata/note", content="é")
             web.put(f"/instances/{each['ID']}/attachments/pdf", content=b"%PDF")
             web.put(f"/series/{each['ParentSeries']}/metadata/note", content="s")
@@ -119,6 +122,8 @@ def test_replace_then_undo(tmp_path, overwrites):
             assert {
                 web.get(f"/series/{e}/metadata/note").text for e in web.get("/series").json()
             } == {"s"}
+            for level in ("instances", "series", "studies") if has_labels else ():
+                assert all(e["Labels"] == ["teaching"] for e in web.get(f"/{level}?expand").json())
 
         before = web.get("/statistics").json()
         assert records("migrate", rest(web), "--replace", "--dry-run", *state)
@@ -263,13 +268,19 @@ def test_a_limit_of_five_hides_no_study_unnoticed(tmp_path):
         for source in (f"dicomweb+{web.base_url}/dicom-web", f"ORTHANC@127.0.0.1:{port}"):
             command = ("migrate", source, "--dry-run", "--since")
             assert len(records(*command, "2020-01-01", "--until", "2020-01-01")) == 30
-            said = daic(*command, "2020-01-02", status=1).stderr
-            assert "Cannot be sure" in said and "30 done" in said and "Q0" not in said
+            doubted = not lists_past_its_limit(web)
+            said = daic(*command, "2020-01-02", status=int(doubted)).stderr
+            assert ("Cannot be sure" in said) == doubted and "30 done" in said and "Q0" not in said
 
 
-@pytest.mark.parametrize(("limit", "status"), [(0, 0), (5, 1)])
+def lists_past_its_limit(web):
+    """Orthanc 1.12.7 gives every study in the end. 1.10 pages a list that it has cut short."""
+    return web.get("/system").json().get("Capabilities", {}).get("HasExtendedFind", False)
+
+
+@pytest.mark.parametrize("limit", [0, 5])
 @pytest.mark.slow
-def test_studies_that_no_query_tells_apart_are_doubted_only_under_a_limit(tmp_path, limit, status):
+def test_studies_that_no_query_tells_apart_are_doubted_only_under_a_limit(tmp_path, limit):
     limits = {"LimitFindResults": limit, "LimitFindInstances": limit}
     with orthanc(tmp_path / "o", **limits, **OPEN) as (web, _):
         load(
@@ -279,8 +290,9 @@ def test_studies_that_no_query_tells_apart_are_doubted_only_under_a_limit(tmp_pa
                 for n in range(20)
             ],
         )
+        status = int(limit > 0 and not lists_past_its_limit(web))
         said = daic("migrate", f"{web.base_url}/dicom-web", "--dry-run", status=status).stderr
-        assert ("Cannot be sure" if limit else "10 done") in said
+        assert ("Cannot be sure" if status else "10 done") in said
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import datetime
 import io
 import json
+import os
 import re
 import select
 import signal
@@ -30,7 +31,7 @@ from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, build_context, evt
 from daic_service.remote.transport import keep_responses
 from tests.support.tools import DAIC, background, daic, free_port, loopback_only, need, wait_for
 
-ORTHANC_PLUGINS = Path("/usr/share/orthanc/plugins")
+ORTHANC_PLUGINS = Path(os.environ.get("ORTHANC_PLUGINS", "/usr/share/orthanc/plugins"))
 
 
 @dataclass
