@@ -15,7 +15,8 @@ from daic.backends import Grey
 from daic.evidence.pictures import read_picture
 from daic.reports.page import environment
 from daic_service.study.design import SCALE
-from daic_service.study.sitting import OutOfStepError, Sitting, UnknownReaderError
+from daic_service.study.progress import OutOfStepError, UnknownReaderError
+from daic_service.study.sitting import Sitting
 from daic_service.study.store import load_design, transaction
 
 #: The longer side, as in the thesis.

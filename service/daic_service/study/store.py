@@ -1,14 +1,8 @@
 """A study's folder: its images, and the database of who sees what and what they answered."""
 
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from pathlib import Path
-
-from daic.errors import UsageError
-from daic.runtime.database import Schema, connect
+from daic.runtime.database import Schema
 from daic.runtime.formats import Format
-from daic_service.study.design import Design
+from daic_service.study.database import Database
 
 _TABLES = """
 CREATE TABLE study (design TEXT NOT NULL, modality TEXT, body_part TEXT, plane TEXT);
@@ -35,29 +29,5 @@ CREATE TABLE answers (
 )"""
 SCHEMA = Schema(Format("study"), b"DSTY", _TABLES)
 DATABASE = "study.sqlite"
-
-
-@contextmanager
-def transaction(folder: Path) -> Iterator[sqlite3.Connection]:
-    """What the block changes is on disk when it ends."""
-    with closing(connect(folder / DATABASE, SCHEMA, "synchronous = FULL")) as db, db:
-        db.row_factory = sqlite3.Row
-        db.execute("BEGIN IMMEDIATE")
-        yield db
-
-
-def load_design(folder: Path) -> Design:
-    if not (folder / DATABASE).is_file():
-        raise UsageError(f"{folder} holds no study; make one with `daic study create`")
-    with transaction(folder) as db:
-        return Design.model_validate_json(db.execute("SELECT design FROM study").fetchone()[0])
-
-
-def readers(folder: Path) -> list[sqlite3.Row]:
-    """Each with its `name`, `token`, and how many images are `done` of the `total`."""
-    with transaction(folder) as db:
-        return db.execute(
-            "SELECT name, token, count(*) AS total, sum(steps.position < readers.position) AS done "
-            "FROM readers JOIN steps ON reader = name WHERE kind = 'rated' "
-            "GROUP BY name ORDER BY readers.rowid"
-        ).fetchall()
+_STORE = Database(DATABASE, SCHEMA, counted="rated")
+transaction, load_design, readers = _STORE.transaction, _STORE.load_design, _STORE.readers

@@ -1,34 +1,19 @@
 """One reader's way through a trial."""
 
 import json
-import sqlite3
 import time
 from typing import Any
 
-from daic_service.study.design import Design
-from daic_service.study.sitting import OutOfStepError, UnknownReaderError, sitting_since
+from daic_service.study.progress import Progress
 
 
-class Sitting:
-    """Lives for one request, inside one transaction."""
-
-    def __init__(self, db: sqlite3.Connection, design: Design, token: str) -> None:
-        self._db, self._design = db, design
-        self._now = db.execute(
-            "SELECT * FROM readers JOIN steps USING (position) LEFT JOIN cases ON subject = id "
-            "WHERE reader = name AND token = ?",
-            (token,),
-        ).fetchone()
-        if self._now is None:
-            raise UnknownReaderError
-        self._key = (self._now["name"], self._now["position"])
+class Sitting(Progress):
+    _SHOWN, _COUNTED = "cases ON subject = id", "trial"
 
     def page(self) -> dict[str, Any]:
         """All that the browser is told. Only practice has the truth in it."""
         now, practice = self._now, self._now["kind"] == "practice"
-        counts = "SELECT count(*), sum(position < ?) FROM steps WHERE reader = ? AND kind = ?"
-        phase = "practice" if practice else "trial"
-        total, done = self._db.execute(counts, (*self._key[::-1], phase)).fetchone()
+        total, done = self._counts("practice" if practice else "trial")
         lesions = "SELECT x, y, radius FROM lesions WHERE subject = ? AND ?"
         state = {
             **{
@@ -56,33 +41,13 @@ class Sitting:
         self._db.execute(change, (json.dumps(answer), time.time(), *self._key))
 
     def advance(self, position: int) -> None:
-        kind, since = self._now["kind"], sitting_since(self._now)
-        if self._now["resting"]:
-            return self._move(self._now["position"], time.time(), resting=False)
-        self._check(position, kind != "end" and (kind != "trial" or self._is_complete()))
-        if kind == "consent":
+        super().advance(position)
+        if self._now["kind"] == "consent":
             self._db.execute(
                 "UPDATE readers SET consented_at = ? WHERE name = ?", (time.time(), self._key[0])
             )
-        page, tired = self.page(), time.time() - since >= 60 * self._design.break_minutes
-        return self._move(
-            position + 1,
-            since,
-            resting=tired and kind == "trial" and page["done"] + 1 < page["total"],
-        )
 
     def _is_complete(self) -> bool:
         answer = json.loads(self._now["answer"] or "{}")
         needed = ("marks",) if self._design.task == "detect" else ("chosen", "grade")
         return all(answer.get(key) is not None for key in needed)
-
-    def _check(self, position: int, possible: object) -> None:
-        if position != self._now["position"] or not possible:
-            raise OutOfStepError
-
-    def _move(self, position: int, since: float, *, resting: bool) -> None:
-        self._db.execute(
-            "UPDATE readers SET position = ?, sitting_since = ?, last_seen = ?, resting = ? "
-            "WHERE name = ?",
-            (position, since, time.time(), resting, self._key[0]),
-        )

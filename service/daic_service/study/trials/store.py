@@ -1,13 +1,10 @@
 """A trial's database. Its folder holds pixels and numbers, and nothing from any header."""
 
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
-from daic.runtime.database import Schema, connect
+from daic.runtime.database import Schema
 from daic.runtime.formats import Format
-from daic_service.study.design import Design
+from daic_service.study.database import Database
 
 _TABLES = """
 CREATE TABLE study (design TEXT NOT NULL, about TEXT NOT NULL);
@@ -33,30 +30,9 @@ CREATE TABLE steps (
 )"""
 SCHEMA = Schema(Format("trial"), b"DTRL", _TABLES)
 DATABASE = "trial.sqlite"
+_STORE = Database(DATABASE, SCHEMA, counted="trial")
+transaction, load_design, readers = _STORE.transaction, _STORE.load_design, _STORE.readers
 
 
 def is_trial(folder: Path) -> bool:
     return (folder / DATABASE).is_file()
-
-
-@contextmanager
-def transaction(folder: Path) -> Iterator[sqlite3.Connection]:
-    with closing(connect(folder / DATABASE, SCHEMA, "synchronous = FULL")) as db, db:
-        db.row_factory = sqlite3.Row
-        db.execute("BEGIN IMMEDIATE")
-        yield db
-
-
-def load_design(folder: Path) -> Design:
-    with transaction(folder) as db:
-        return Design.model_validate_json(db.execute("SELECT design FROM study").fetchone()[0])
-
-
-def readers(folder: Path) -> list[sqlite3.Row]:
-    """Each with its `name`, `token`, and how many images are `done` of the `total`."""
-    with transaction(folder) as db:
-        return db.execute(
-            "SELECT name, token, count(*) AS total, sum(steps.position < readers.position) AS done "
-            "FROM readers JOIN steps ON reader = name WHERE kind = 'trial' "
-            "GROUP BY name ORDER BY readers.rowid"
-        ).fetchall()
