@@ -12,6 +12,7 @@ from daic.errors import UsageError
 from daic.runtime.wording import counted, size
 
 if TYPE_CHECKING:
+    from daic.batch.run import Entry
     from daic.batch.summary import Summary
     from daic.policy.schema import Policy
 
@@ -79,15 +80,10 @@ def compress(
         entries = stack.enter_context(closing(run.entries(engine)))
         try:
             for entry in terminal.progress(entries, len(plan), "Compressing"):
-                decision = entry.decision
-                summary.add(decision)
+                tell(entry, summary, json=json)
                 resumed += entry.resumed
                 if report:
                     highlights.add(entry)
-                if json:
-                    terminal.show_json(entry.to_dict())
-                if decision.needs_attention and summary.needs_attention <= _MOST_WARNINGS:
-                    terminal.say(f"{entry.source}: {decision.action}: {decision.explanation}")
         except KeyboardInterrupt:
             terminal.say("Stopped. Nothing is half written; the same command finishes the rest.")
             raise Exit(130) from None
@@ -99,6 +95,15 @@ def compress(
         terminal.say(f"Report: {report}")
     if "failed" in summary.by_action:
         raise Exit(1)
+
+
+def tell(entry: "Entry", summary: "Summary", *, json: bool) -> None:
+    """Counts one file, and says what cannot wait for the summary."""
+    summary.add(decision := entry.decision)
+    if json:
+        terminal.show_json(entry.to_dict())
+    if decision.needs_attention and summary.needs_attention <= _MOST_WARNINGS:
+        terminal.say(f"{entry.source}: {decision.action}: {decision.explanation}")
 
 
 def summarise(summary: "Summary", policy: "Policy", resumed: int, dry_run: bool) -> None:

@@ -46,13 +46,12 @@ def recode_lossless(image: Image, name: str, fragments: Fragments) -> Recoded:
         if frame.rgb and codec.transforms_colour:
             header.add_new("PhotometricInterpretation", "CS", "YBR_RCT")
     file = Rewritten(image.source, header, syntax, fragments)
-    return Recoded(file, {"codec": name, "ratio": ratio(image, fragments)})
+    return Recoded(file, {"codec": name, "ratio": ratio(image.layout, fragments)})
 
 
 def repack_jpeg(source: Source, fragments: Fragments) -> Recoded:
-    file, layout = repack(source, fragments), Layout.of(source.header)
-    shrunk = round(layout.frames * layout.frame_bytes / fragments.size, 3)
-    return Recoded(file, {"codec": XL, "ratio": shrunk})
+    file = repack(source, fragments)
+    return Recoded(file, {"codec": XL, "ratio": ratio(Layout.of(source.header), fragments)})
 
 
 def exactly(codec: LosslessCodec, frame: Frame) -> bytes:
@@ -64,8 +63,8 @@ def exactly(codec: LosslessCodec, frame: Frame) -> bytes:
     return data
 
 
-def ratio(image: Image, fragments: Fragments) -> float:
-    return round(image.layout.frames * image.layout.frame_bytes / fragments.size, 3)
+def ratio(layout: Layout, fragments: Fragments) -> float:
+    return round(layout.frames * layout.frame_bytes / fragments.size, 3)
 
 
 def _safe(image: Image, name: str) -> str:

@@ -82,7 +82,7 @@ def recode_lossy(
     if stored is None:
         raise RefusedError(records[0])
 
-    record = {"codec": name, "ratio": ratio(image, fragments), **_summary(records)}
+    record = {"codec": name, "ratio": ratio(image.layout, fragments), **_summary(records)}
     header = image.source.parse()
     identity = _identity(fragments, policy)
     derive(header, Loss(codec.method, record["ratio"], _description(record, policy), *identity))

@@ -9,14 +9,13 @@ from pathlib import Path
 
 from daic.batch.summary import Summary
 from daic.cli import terminal
-from daic.cli.compress import summarise
+from daic.cli.compress import summarise, tell
 from daic.policy.schema import Policy
 from daic.reports.highlights import Highlights
 from daic.runtime.wording import duration, size
 from daic_service.migration.estimate import Row, Total
 from daic_service.migration.lanes import Trip
 
-_MOST_WARNINGS = 20
 _OUTCOMES = {
     "done": "done",
     "earlier": "needed nothing",
@@ -38,13 +37,9 @@ class Teller:
     def add(self, trip: Trip) -> None:
         self.outcomes[trip.outcome] += 1
         for entry in trip.entries:
-            self.summary.add(decision := entry.decision)
+            tell(entry, self.summary, json=self._json)
             if self._report:
                 self._highlights.add(entry)
-            if self._json:
-                terminal.show_json(entry.to_dict())
-            if decision.needs_attention and self.summary.needs_attention <= _MOST_WARNINGS:
-                terminal.say(f"{entry.source}: {decision.action}: {decision.explanation}")
         closest = {each.source for each in self._highlights.closest}
         for name in closest & trip.files.keys():
             self._shown[name] = Path(
