@@ -10,8 +10,8 @@ from typer.main import get_command
 
 from daic import Policy, registry
 from daic.cli.main import build
-from daic_service.node.config import Config
-from daic_service.study.design import Design
+from daic_service.node.settings import Config
+from daic_service.reader_study.design import Design
 from tests.support.images import ct, save
 from tests.support.peers import send
 from tests.support.tools import ROOT, free_port

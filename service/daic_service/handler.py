@@ -16,7 +16,7 @@ from daic.pipeline.path import Circumstances, process
 from daic.pipeline.series import SeriesPlan, Standing, plan_next
 from daic.policy.schema import Policy
 from daic.runtime.files import checksum, make_folder, new_file, publish
-from daic_service.filing import ASIDE, place, series_folder
+from daic_service.files.tree import ASIDE, place, series_folder
 
 __all__ = ["store_handler"]
 

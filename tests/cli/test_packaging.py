@@ -17,7 +17,11 @@ def test_a_wheel_runs_the_demo_where_it_cannot_write_beside_itself(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site := tmp_path / "site")
         names = set(wheel.namelist())
-    assert {"daic/model/head-ct.json", "daic_service/study/reader.js", "daic/py.typed"} <= names
+    assert {
+        "daic/model/head-ct.json",
+        "daic_service/reader_study/reader.js",
+        "daic/py.typed",
+    } <= names
     for folder in {path.parent for path in site.rglob("*.py")}:
         (folder / "__pycache__").touch()  # Unlike a permission, this stops root too.
     env = {"PYTHONPATH": str(site), "XDG_CACHE_HOME": os.devnull, "HOME": os.devnull}

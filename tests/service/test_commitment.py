@@ -6,8 +6,8 @@ import pytest
 from pydicom import uid
 from pynetdicom import evt
 
-from daic_service.remote import commitment
-from daic_service.remote.storing import COMMITMENT
+from daic_service.net import commitment
+from daic_service.net.commitment import COMMITMENT
 from tests.support import peers
 from tests.support.images import head, image, slices, to_bytes
 from tests.support.peers import associate, destination, held_by, orthanc, pacs

@@ -14,7 +14,7 @@ from pydicom import uid
 from pynetdicom import _config
 
 from daic.dicom.writing import file_meta
-from daic_service.node.processing import CONFLICT
+from daic_service.node.archive.compress import CONFLICT
 from tests.support import peers
 from tests.support.checks import assert_faithful
 from tests.support.images import (

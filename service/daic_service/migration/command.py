@@ -84,15 +84,15 @@ def migrate(
     from daic.runtime.files import check_destination
     from daic.runtime.hours import Hours
     from daic.runtime.isolation import Workers
-    from daic_service.migration import request
+    from daic_service.files.envelope import Decoder
+    from daic_service.migration import arguments
     from daic_service.migration.lanes import Lane, Shared
-    from daic_service.migration.running import Pacer, Runner
+    from daic_service.migration.report import Teller
+    from daic_service.migration.scheduler import Pacer, Runner
     from daic_service.migration.session import Session
     from daic_service.migration.state import State
-    from daic_service.migration.telling import Teller
-    from daic_service.remote.addresses import Tls
-    from daic_service.remote.envelopes import Decoder
-    from daic_service.remote.errors import RefusedError, UnreachableError
+    from daic_service.net.addresses import Tls
+    from daic_service.net.errors import RefusedError, UnreachableError
 
     _check_job(source, state, to=bool(to), replace=replace, dry_run=dry_run, undo=undo, purge=purge)
     if tls and move_to:
@@ -105,7 +105,7 @@ def migrate(
         span = Hours.parse(hours) if hours else None
     except ValueError as error:
         raise UsageError(f"--hours: {error}") from None
-    chosen = request.selection(since, until, older_than, modality or [], study or [], studies)
+    chosen = arguments.selection(since, until, older_than, modality or [], study or [], studies)
     rules = options.load_policy(
         policy,
         codec=codec,
@@ -115,28 +115,28 @@ def migrate(
         effort=effort,
     )
     check_destination(report, [])
-    listen, trust = request.listen_address(move_to), Tls(ca=ca, certificate=certificate)
+    listen, trust = arguments.listen_address(move_to), Tls(ca=ca, certificate=certificate)
     with ExitStack() as stack:
         if undo or purge:
-            store = stack.enter_context(closing(request.replaced_in(state)))
+            store = stack.enter_context(closing(arguments.replaced_in(state)))
             source = source or store.settings()["source"]
-        origin = request.end(str(source), "SOURCE", ae_title, credentials, trust, dimse_tls=tls)
+        origin = arguments.end(str(source), "SOURCE", ae_title, credentials, trust, dimse_tls=tls)
         goal = (
-            request.end(to, "DESTINATION", ae_title, to_credentials, trust, dimse_tls=tls)
+            arguments.end(to, "DESTINATION", ae_title, to_credentials, trust, dimse_tls=tls)
             if to
             else None
         )
         if goal:
-            request.check_apart(origin, goal, state)
+            arguments.check_apart(origin, goal, state)
         if in_place := replace or undo or purge:
-            request.check_replaceable(origin)
+            arguments.check_replaceable(origin)
         if dry_run:
             # A cluster's workers must be able to read what is fetched.
             holder = state if scheduler and state and state.is_dir() else None
             state = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=holder)))
         if not (undo or purge):
             store = stack.enter_context(closing(State(Path(str(state)))))
-            request.bind(store, origin, goal)
+            arguments.bind(store, origin, goal)
         engine = stack.enter_context(
             executors.cluster(scheduler) if scheduler else executors.local(jobs)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from daic_service.migration.lanes import Trip
-from daic_service.migration.sources.base import Found
+from daic_service.pacs.query import Found
 
 _NOT_IMAGES = {"KO", "SR", "PR", "DOC", "SEG", "REG", "OT", ""}
 

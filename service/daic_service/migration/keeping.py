@@ -12,11 +12,11 @@ from daic.packs.manifest import PackError
 from daic.packs.reading import Unpacker
 from daic.packs.run import Order, pack
 from daic.runtime.files import checksum, share, sync
-from daic_service.filing import is_intact, place
+from daic_service.files.envelope import Envelope
+from daic_service.files.tree import is_intact, place
 from daic_service.migration.state import Record, State, Step, Study
 from daic_service.migration.targets import OrthancTarget
-from daic_service.remote.envelopes import Envelope
-from daic_service.remote.errors import RefusedError
+from daic_service.net.errors import RefusedError
 
 _DAY = 86400
 

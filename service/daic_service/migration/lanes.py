@@ -15,15 +15,15 @@ from daic.batch.jobs import Job
 from daic.batch.run import Entry
 from daic.pipeline.decision import Decision
 from daic.policy.schema import Policy
-from daic_service.filing import name_of, series_folder
+from daic_service.files.tree import name_of, series_folder
 from daic_service.migration.keeping import Keeper
 from daic_service.migration.listing import Selection
-from daic_service.migration.planning import File, Planner, survey
-from daic_service.migration.sources.base import Found, Pace, Source
+from daic_service.migration.plan import File, Planner, survey
 from daic_service.migration.state import State, Step, Study
 from daic_service.migration.swapping import Swapper
 from daic_service.migration.targets import OrthancTarget, Target
-from daic_service.remote.errors import RefusedError
+from daic_service.net.errors import RefusedError
+from daic_service.pacs.query import Found, Pace, Source
 
 
 @dataclass

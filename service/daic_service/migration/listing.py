@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 
-from daic_service.migration.sources.base import CutShortError, Found, Query, Source
-from daic_service.migration.sources.dicomweb import PAGE
-from daic_service.remote.errors import RefusedError
+from daic_service.net.errors import RefusedError
+from daic_service.pacs.dicomweb import PAGE
+from daic_service.pacs.query import CutShortError, Found, Query, Source
 
 #: No server's limit is under the first. Most are a multiple of the others, give or take one.
 _LEAST_LIMIT, _SMALL_LIMITS, _LARGE_LIMITS = 3, 5, 50

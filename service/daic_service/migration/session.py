@@ -12,10 +12,10 @@ from daic.cli import terminal
 from daic.runtime.wording import counted, size
 from daic_service.migration.lanes import Lane, Shared, Trip
 from daic_service.migration.listing import Listing
-from daic_service.migration.running import Runner
-from daic_service.migration.sources.base import Found
+from daic_service.migration.report import Teller
+from daic_service.migration.scheduler import Runner
 from daic_service.migration.state import Study
-from daic_service.migration.telling import Teller
+from daic_service.pacs.query import Found
 
 
 @dataclass

@@ -8,11 +8,11 @@ import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from daic_service.migration.sources.base import Pace
+from daic_service.files.envelope import Envelope
 from daic_service.migration.state import State, Step
 from daic_service.migration.targets import Changeable, OrthancTarget, Target, stand_in_for
-from daic_service.remote.envelopes import Envelope
-from daic_service.remote.errors import RefusedError
+from daic_service.net.errors import RefusedError
+from daic_service.pacs.query import Pace
 
 CHANGED = "its study changed meanwhile, so it is left as it was until the next run"
 

@@ -11,16 +11,16 @@ from pydicom import Dataset
 
 from daic.dicom.writing import file_meta
 from daic.runtime.files import checksum, copy_into, make_folder, new_file, publish, sync
-from daic_service.filing import name_of, series_folder
-from daic_service.migration.sources.base import CutShortError
-from daic_service.migration.sources.dimse import DimseSource
-from daic_service.remote.addresses import Caller, Peer, Service
-from daic_service.remote.envelopes import Decoder, Envelope
-from daic_service.remote.errors import RefusedError, UnreachableError
-from daic_service.remote.orthanc import Orthanc
-from daic_service.remote.storing import DimseStore, WebStore
-from daic_service.remote.wado import path_of, retrieve
-from daic_service.remote.web import Web
+from daic_service.files.envelope import Decoder, Envelope
+from daic_service.files.tree import name_of, series_folder
+from daic_service.net.addresses import Caller, Peer, Service
+from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.http_client import Web
+from daic_service.pacs.dimse import DimseSource
+from daic_service.pacs.orthanc import Orthanc
+from daic_service.pacs.query import CutShortError
+from daic_service.pacs.storage_scu import DimseStore, WebStore
+from daic_service.pacs.wado import path_of, retrieve
 
 _CHANGED = "what the server gave back differs from what it was given"
 #: The tag and the VR of SOP Instance UID, in Explicit VR Little Endian.

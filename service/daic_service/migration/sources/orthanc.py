@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from daic_service.migration.sources.base import CutShortError, Found, Pace, Query, Source, day_of
-from daic_service.remote.addresses import Caller, Service
-from daic_service.remote.orthanc import Orthanc
+from daic_service.net.addresses import Caller, Service
+from daic_service.pacs.orthanc import Orthanc
+from daic_service.pacs.query import CutShortError, Found, Pace, Query, Source, day_of
 
 _PAGE = 200
 

@@ -13,7 +13,7 @@ from daic.runtime.wording import counted, duration
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
 
 if TYPE_CHECKING:
-    from daic_service.node.archive import Archive
+    from daic_service.node.folders import Archive
     from daic_service.node.ledger import Ledger
 
 _DONE = {
@@ -106,7 +106,7 @@ def _resend(
     archive: "Archive", ledger: "Ledger", study: str | None, target: str | None
 ) -> tuple[int, int]:
     from daic.runtime.files import make_folder, sync
-    from daic_service.node.dispatching import Dispatcher
+    from daic_service.node.routing import Dispatcher
 
     dispatcher, queued, wanted = Dispatcher(archive, ledger), 0, 0
     make_folder(archive.outbox)

@@ -12,10 +12,10 @@ from daic.runtime.wording import counted
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
 
 if TYPE_CHECKING:
-    from daic_service.node.archive import Archive
+    from daic_service.node.archive.restore import Originals
+    from daic_service.node.folders import Archive
     from daic_service.node.ledger import Ledger
     from daic_service.node.ledger.records import Stored
-    from daic_service.node.originals import Originals
 
 
 def restore(
@@ -43,8 +43,8 @@ def restore(
     be running. Exits 1 if an original is gone.
     """
     from daic.runtime.files import real
+    from daic_service.node.archive.restore import Originals
     from daic_service.node.ledger import Ledger
-    from daic_service.node.originals import Originals
 
     uids, accession = (
         [(uid or "").strip() for uid in (study, series, instance)],
@@ -74,7 +74,7 @@ def restore(
 def _chosen(
     archive: "Archive", ledger: "Ledger", uids: list[str], accession: str
 ) -> list["Stored"]:
-    from daic_service.node.inspection import accession_digest, accession_in
+    from daic_service.node.receive.identity import accession_digest, accession_in
 
     objects, digest = ledger.objects, accession_digest(accession)
     for row in objects.without_accession() if accession else ():
@@ -88,7 +88,7 @@ def _chosen(
 
 
 def _export(originals: "Originals", rows: list["Stored"], output: Path) -> tuple[int, int]:
-    from daic_service.node.originals import GoneError
+    from daic_service.node.archive.restore import GoneError
 
     gone = 0
     for row in rows:
@@ -101,7 +101,7 @@ def _export(originals: "Originals", rows: list["Stored"], output: Path) -> tuple
 
 
 def _restore(originals: "Originals", rows: list["Stored"], *, dry_run: bool) -> tuple[int, int]:
-    from daic_service.node.originals import GoneError
+    from daic_service.node.archive.restore import GoneError
 
     restored = gone = 0
     for row in {(each.study_uid, each.series_uid or each.id): each for each in rows}.values():

@@ -45,10 +45,10 @@ def serve(
 
     SIGHUP reloads the settings and the policy.
     """
-    from daic_service.node.config import Config
-    from daic_service.node.parts import Setup
-    from daic_service.node.running import run
-    from daic_service.node.story import start_logging
+    from daic_service.node.context import Setup
+    from daic_service.node.log import start_logging
+    from daic_service.node.server import run
+    from daic_service.node.settings import Config
 
     def load() -> tuple[Config, "Policy"]:
         settings = Config.load(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 if TYPE_CHECKING:
-    from daic_service.node.archive import Archive
+    from daic_service.node.folders import Archive
 
 ArchiveFolder = Annotated[Path | None, Option("--archive", metavar="DIR", help="The archive.")]
 ConfigFile = Annotated[
@@ -15,8 +15,8 @@ ConfigFile = Annotated[
 
 
 def existing(archive: Path | None, config: Path | None) -> "Archive":
-    from daic_service.node.archive import Archive
-    from daic_service.node.config import Config
+    from daic_service.node.folders import Archive
+    from daic_service.node.settings import Config
 
     folders = Archive(Config.load(config, archive=archive).archive)
     folders.check_exists()

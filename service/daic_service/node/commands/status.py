@@ -9,7 +9,7 @@ from daic.runtime.wording import counted, duration, size
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
 
 if TYPE_CHECKING:
-    from daic_service.node.status import DestinationStatus, Status
+    from daic_service.node.monitor.status import DestinationStatus, Status
 
 
 def status(
@@ -17,7 +17,7 @@ def status(
 ) -> None:
     """Show a node's savings, backlog and failures."""
     from daic_service.node.ledger import Ledger
-    from daic_service.node.status import read_status
+    from daic_service.node.monitor.status import read_status
 
     folders = existing(archive, config)
     with closing(Ledger(folders.ledger)) as ledger:

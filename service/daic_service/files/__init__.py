@@ -1,0 +1,1 @@
+"""DICOM files on this machine: their names, their meta information, and comparing two."""

@@ -1,0 +1,1 @@
+"""Associations, HTTP, TLS and credentials."""

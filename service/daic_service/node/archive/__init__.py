@@ -1,0 +1,1 @@
+"""Compresses series into the archive, and looks after them there."""

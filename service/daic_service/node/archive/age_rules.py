@@ -1,0 +1,146 @@
+"""Takes an archived series up again when a rule on age falls due."""
+
+from collections.abc import Sequence
+from datetime import date, datetime
+from pathlib import Path
+
+from daic.batch.jobs import Outcome
+from daic.batch.series import Work, run_series
+from daic.pipeline.series import Member, SeriesPlan, plan_series
+from daic.runtime.files import checksum, publish_all, share, sync
+from daic_service.files.tree import is_intact, place
+from daic_service.node.archive.pruning import Housekeeper, is_promised
+from daic_service.node.context import Parts
+from daic_service.node.ledger.records import Content, Stored
+
+_BUSY_SECONDS, _DAMAGED_SECONDS = 15, 86400
+_DAMAGED = "its file in the archive is missing or damaged; send it again"
+
+
+class Reviewer:
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
+
+    def step(self) -> bool:
+        setup, objects = self._parts.setup, self._ledger.objects
+        hours = setup.config.review_hours
+        if not hours or not hours.include(datetime.now()) or setup.config.shadow:
+            return False
+        if not (first := objects.to_review(str(date.today()))):
+            return False
+        rows = objects.series_of(first)
+        if self._is_busy(rows):
+            self._put_off(rows, _BUSY_SECONDS)
+        elif self._must_stay(rows):
+            self._leave([(row, None) for row in rows])
+        elif lost := [
+            r for r in rows if not is_intact(self._archive.file(r.path), r.result_sha256)
+        ]:
+            self._put_off(rows, _DAMAGED_SECONDS)
+            objects.postpone(lost[0], _DAMAGED, _DAMAGED_SECONDS)
+        else:
+            job, file = self._parts.job, self._archive.file
+            todo = ((row, job(row, file(row.path), setup, keep_original=False)) for row in rows)
+            for work in run_series([Work(rows, self._plan(rows), todo)], self._parts.engine):
+                try:
+                    self._complete(work)
+                finally:
+                    work.discard()
+        return True
+
+    def _is_busy(self, rows: Sequence[Stored]) -> bool:
+        """A destination that has part of the exact series must get the rest first."""
+        deliveries = self._ledger.deliveries.of_series(rows[0])
+        moving = any(e.is_open and e.stopped not in ("deferred", "cancelled") for e in deliveries)
+        return moving or any(row.state == "waiting" for row in rows)
+
+    def _must_stay(self, rows: Sequence[Stored]) -> bool:
+        return any(
+            row.action == "lossy" or row.pruned_at or row.flag or is_promised(row, self._ledger)
+            for row in rows
+        )
+
+    def _plan(self, rows: Sequence[Stored]) -> SeriesPlan:
+        members = (Member(uid=row.source_uid, frame_of_reference=row.frame_uid) for row in rows)
+        return plan_series(members, self._ledger.objects.is_referenced, None)
+
+    def _put_off(self, rows: Sequence[Stored], seconds: float) -> None:
+        with self._ledger.transaction():
+            for row in rows:
+                if row.state != "waiting" or row.review_on:
+                    self._ledger.objects.try_later(row, seconds)
+
+    def _leave(self, days: Sequence[tuple[Stored, str | None]]) -> None:
+        with self._ledger.transaction():
+            for row, day in days:
+                self._ledger.objects.review_again(row, day)
+                if day is None:
+                    self._ledger.deliveries.undefer(row)
+
+    def _complete(self, work: Work[list[Stored], Stored]) -> None:
+        for _, error in work.failed:
+            raise error
+        done = list(work.done)
+        changed = [(row, new) for row, new in done if _is_better(row, new)]
+        sha256s = [checksum(new.file) for _, new in changed if new.file]
+        with self._ledger.lock:
+            try:
+                paths = self._claim(changed, sha256s)
+                with self._ledger.transaction():
+                    if not self._is_outdated(work):
+                        self._leave([(row, new.decision.review_on) for row, new in done])
+                        self._swap(changed, paths, sha256s)
+            finally:
+                Housekeeper(self._parts).sweep()
+
+    def _is_outdated(self, work: Work[list[Stored], Stored]) -> bool:
+        """A slice, a key image or a request for commitment may have come while it was coded."""
+        rows = self._ledger.objects.series_of(work.about[0])
+        before, now = ([(r.id, r.current) for r in each] for each in (work.about, rows))
+        return (
+            before != now
+            or self._is_busy(rows)
+            or self._must_stay(rows)
+            or self._plan(rows) != work.plan
+        )
+
+    def _claim(self, changed: list[tuple[Stored, Outcome]], sha256s: list[str]) -> list[Path]:
+        root, names = self._archive.root, dict[Path, None]()
+        with self._ledger.transaction():
+            for (row, new), sha256 in zip(changed, sha256s, strict=True):
+                series = new.decision.result_series_uid or row.series_uid
+                name = place(root, row.study_uid, series, new.decision.result_uid, sha256, names)
+                names[name] = None
+                retained = self._archive.original(row.source_sha256).relative_to(root)
+                for path in (name, str(row.path), retained):
+                    self._ledger.objects.suspect(row, path)
+        return list(names)
+
+    def _swap(
+        self, changed: list[tuple[Stored, Outcome]], paths: list[Path], sha256s: list[str]
+    ) -> None:
+        """The old files go in the sweep, once the ledger no longer names them."""
+        archive, objects, moves = self._archive, self._ledger.objects, []
+        for (row, new), path, sha256 in zip(changed, paths, sha256s, strict=True):
+            decision, original = new.decision, None
+            if decision.action == "lossy":
+                retained = archive.original(row.source_sha256)
+                share(archive.file(row.path), retained, archive.scratch)
+                sync(retained.parent)
+                original = Content(str(row.result_sha256), retained.stat().st_size)
+            assert new.file
+            moves.append((new.file, archive.root / path))
+            objects.archive(
+                row, decision, path, sha256, original=original, shadow_bytes=None, flag=None
+            )
+            self._parts.story.add(
+                row.study_uid, "reviewed", action=decision.action, reason=decision.reason
+            )
+        publish_all(moves)
+        self._parts.dispatcher.results([objects.fresh(row) for row, _ in changed], only_if_new=True)
+
+
+def _is_better(row: Stored, new: Outcome) -> bool:
+    action = new.decision.action
+    smaller = action == "lossless" and new.decision.bytes_out < (row.bytes_out or 0)
+    return new.file is not None and (action == "lossy" or smaller)

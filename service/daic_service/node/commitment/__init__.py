@@ -1,0 +1,1 @@
+"""Storage Commitment (PS3.4 J), as its provider and as its user."""

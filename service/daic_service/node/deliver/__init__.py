@@ -1,0 +1,1 @@
+"""Works through each destination's queue."""

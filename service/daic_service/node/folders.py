@@ -1,0 +1,110 @@
+"""The archive's folders, and the lock that keeps a second node out."""
+
+import fcntl
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from daic.errors import UsageError
+from daic.runtime.database import is_outdated
+from daic.runtime.files import make_folder, share, sync
+from daic_service.node.ledger.schema import SCHEMA
+from daic_service.node.settings import MB
+
+_MOST_RESERVED = 5000 * MB
+
+
+class Archive:
+    def __init__(self, root: Path, min_free_mb: float | None = None) -> None:
+        self.root, self._min_free_mb = root.absolute(), min_free_mb
+        self._state = self.root / ".daic"
+        self.ledger = self._state / "ledger.sqlite"
+        #: Acknowledged, and not yet in the ledger.
+        self.incoming = self._state / "incoming"
+        #: In the ledger, and waiting to be processed.
+        self.spool = self._state / "spool"
+        #: What waits for a destination of originals, named by checksum.
+        self.outbox = self._state / "outbox"
+        #: Half-written files. Nothing here has been promised to anyone.
+        self.scratch = self._state / "partial"
+
+    def file(self, path: str | None) -> Path:
+        """By its path in the ledger, which every object has once it is archived."""
+        assert path
+        return self.root / path
+
+    def original(self, digest: str) -> Path:
+        return self._state / "originals" / digest[:2] / digest
+
+    def post(self, file: Path, sha256: str) -> Path:
+        """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""
+        share(file, self.outbox / sha256, self.scratch)
+        return (self.outbox / sha256).relative_to(self.root)
+
+    def tidy(self, path: str) -> None:
+        """After a file has been removed: makes that durable, and removes the folders left empty."""
+        folder = (self.root / path).parent
+        with suppress(OSError):
+            sync(folder)
+            while folder != self.root and not folder.is_relative_to(self._state):
+                folder.rmdir()
+                folder = folder.parent
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.root).free
+
+    def used_percent(self) -> float:
+        usage = shutil.disk_usage(self.root)
+        return 100 * (1 - usage.free / usage.total)
+
+    def has_room(self) -> bool:
+        """The reserve is what lets the backlog be processed, and so frees space again."""
+        usage = shutil.disk_usage(self.root)
+        if self._min_free_mb is None:
+            return usage.free > min(usage.total // 10, _MOST_RESERVED)
+        return usage.free > self._min_free_mb * MB
+
+    def check_exists(self) -> None:
+        if not self.ledger.is_file():
+            raise UsageError(f"{self.root} has no ledger; give the folder that `daic serve` uses")
+        if is_outdated(self.ledger, SCHEMA) and self.is_served():
+            raise UsageError(f"an earlier daic is serving {self.root}; restart it with this one")
+
+    @contextmanager
+    def owned(self) -> Iterator[None]:
+        """Makes the folders, and holds them for one node."""
+        if self.root.exists() and not self.root.is_dir():
+            raise UsageError(f"{self.root} is a file; the archive must be a folder")
+        make_folder(self._state)
+        with (self._state / "lock").open("a") as lock:
+            # `is_served` holds the lock for an instant.
+            if not any(_take(lock.fileno(), fcntl.LOCK_EX, pause) for pause in (0, 0.1, 0.3)):
+                raise UsageError(f"another node is serving {self.root}; stop it first")
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            for folder in (self.incoming, self.spool, self.outbox, self.scratch):
+                make_folder(folder)
+            yield
+
+    def is_served(self) -> bool:
+        try:
+            with (self._state / "lock").open() as lock:
+                return not _take(lock.fileno(), fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+
+    def arrivals(self) -> list[Path]:
+        """Oldest first."""
+        names = os.listdir(self.incoming) if self.incoming.is_dir() else []  # noqa: PTH208
+        return [self.incoming / name for name in sorted(names)]
+
+
+def _take(descriptor: int, kind: int, pause: float = 0) -> bool:
+    time.sleep(pause)
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The status, as a command, a page and metrics show it."""

@@ -1,0 +1,1 @@
+"""Takes instances from the network, and enters them in the ledger."""

@@ -1,0 +1,146 @@
+"""Decides what goes into each destination's queue. Call it inside a transaction."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from daic.runtime.files import checksum
+from daic_service.files.tree import ASIDE, is_intact
+from daic_service.node.folders import Archive
+from daic_service.node.ledger import Ledger
+from daic_service.node.ledger.records import Delivery, Route, Stored
+from daic_service.node.log import Story
+
+#: A PACS that sends everything back under another title would otherwise keep an object circling.
+_MOST_TRIPS, _TRIPS_SECONDS = 5, 3600
+
+
+class Dispatcher:
+    def __init__(self, archive: Archive, ledger: Ledger, story: Story | None = None) -> None:
+        self._archive, self._ledger, self._story = archive, ledger, story or Story()
+        self._deliveries = ledger.deliveries
+
+    def original(self, row: Stored, file: Path, sha256: str, sender: str) -> None:
+        """An object as it has just come. Sync the outbox before the transaction ends."""
+        routes = [each for each in self._routes("original") if each.takes(row)]
+        twins = self._ledger.objects.earlier_twins(row) if routes else []
+        if any(twin.source_uid != row.source_uid for twin in twins):
+            return  # One of the node's own lossy results has come back.
+        for route in routes:
+            trips = [
+                delivery
+                for each in (*twins, row)
+                for delivery in self._deliveries.of(each)
+                if delivery.target == route.name
+            ]
+            if not self._would_circle(row, route, trips, sender):
+                self._post(row, route, file, sha256)
+
+    def results(self, rows: Sequence[Stored], *, only_if_new: bool = False) -> None:
+        """Objects of one series, which have just been archived, reviewed or restored."""
+        for route in self._routes("result"):
+            self._queue_series(rows, route, only_if_new=only_if_new)
+
+    def results_again(self, rows: Sequence[Stored], sender: str) -> None:
+        """Objects of one series, which have been sent again."""
+        for route in self._routes("result"):
+            wanted = []
+            for row in rows:
+                trips = [each for each in self._deliveries.of(row) if each.target == route.name]
+                if not self._would_circle(row, route, trips, sender):
+                    wanted.append(row)
+            self._queue_series(wanted, route)
+
+    def resend(self, rows: Sequence[Stored], route: Route) -> int:
+        """Objects of one series, at a person's request. Gives the number that could be queued."""
+        if route.send == "result":
+            return self._queue_series(rows, route, now=True)
+        found = [(row, self._exact_file(row)) for row in rows if route.takes(row)]
+        for row, file in found:
+            if file:
+                self._post(row, route, file, checksum(file))
+        return sum(file is not None for _, file in found)
+
+    def holding_lossy(self, rows: Sequence[Stored]) -> list[Route]:
+        """The destinations that may have one of these lossy results."""
+        names = {
+            delivery.target
+            for row in rows
+            for delivery in self._deliveries.of(row)
+            if row.is_lossy and delivery.there and delivery.sha256 == row.result_sha256
+        }
+        return [route for route in self._routes("result") if route.name in names]
+
+    def _routes(self, send: str) -> list[Route]:
+        return [route for route in self._ledger.routes() if route.send == send]
+
+    def _would_circle(self, row: Stored, route: Route, trips: list[Delivery], sender: str) -> bool:
+        if trips and sender == route.title:
+            return True
+        recent = time.time() - _TRIPS_SECONDS
+        if sum(each.queued_at > recent for each in trips) < _MOST_TRIPS:
+            return False
+        self._story.add(row.study_uid, "looping", destination=route.name)
+        return True
+
+    def _post(self, row: Stored, route: Route, file: Path, sha256: str) -> None:
+        path = self._archive.post(file, sha256)
+        for each in self._deliveries.of(row):
+            if (each.target, each.delivered_at) == (route.name, None):
+                self._deliveries.drop(each)
+        self._deliveries.add(row, route.name, "original", path, sha256, row.source_uid)
+
+    def _exact_file(self, row: Stored) -> Path | None:
+        if row.state == "waiting":
+            spooled = self._archive.spool / row.source_sha256
+            return spooled if spooled.is_file() else None
+        path, sha256, _ = self._retained(row) if row.is_lossy else row.current
+        file = self._archive.root / (path or "")
+        return file if is_intact(file, sha256) else None
+
+    def _retained(self, row: Stored) -> tuple[str | None, str | None, str]:
+        path = self._archive.original(row.source_sha256).relative_to(self._archive.root)
+        return str(path) if row.original == "kept" else None, row.original_sha256, row.source_uid
+
+    def _queue_series(
+        self, rows: Sequence[Stored], route: Route, *, only_if_new: bool = False, now: bool = False
+    ) -> int:
+        rows = [row for row in rows if row.state != "waiting" and route.takes(row)]
+        if not rows:
+            return 0
+        history = defaultdict(list)
+        for each in self._deliveries.of_series(rows[0]):
+            if each.target == route.name:
+                history[each.object].append(each)
+        # Where the exact series cannot be withdrawn it stays, and a late slice must join it exact.
+        keeps_exact = not route.withdraws and any(
+            each.there and each.uid == row.source_uid != row.result_uid
+            for row in self._ledger.objects.series_of(rows[0])
+            if row.is_lossy
+            for each in history[row.id]
+        )
+        queued = 0
+        for row in rows:
+            path, sha256, uid = self._retained(row) if keeps_exact and row.is_lossy else row.current
+            if not (path and sha256) or Path(path).is_relative_to(ASIDE):
+                continue
+            earlier = history[row.id]
+            for each in earlier:
+                if each.delivered_at is None:
+                    self._deliveries.drop(each)
+                elif each.is_open and each.uid != uid:
+                    self._deliveries.settle(each, committed=False)
+            there = {each.uid for each in earlier if each.there}
+            if not (only_if_new and uid in there):
+                deferred = route.final_only and bool(row.review_on) and not now
+                self._deliveries.add(
+                    row, route.name, "result", path, sha256, uid, deferred=deferred
+                )
+                queued += 1
+            for other in there - {uid} if route.withdraws else ():
+                own = other != row.source_uid and row.record.get("result_series_uid")
+                self._deliveries.add(
+                    row, route.name, "withdrawal", own or row.series_uid, "", other
+                )
+        return queued

@@ -1,0 +1,64 @@
+"""A thread that repeats one stage's step, and outlives its errors."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+
+from daic_service.node.log import log
+
+_AFTER_FAILURE_SECONDS = 2
+
+
+class Loop(threading.Thread):
+    """The step runs again at once if it found work, and after a pause if not."""
+
+    def __init__(
+        self,
+        name: str,
+        step: Callable[[], bool],
+        pause: float,
+        *,
+        after: "Loop | None" = None,
+        close: Callable[[], None] = lambda: None,
+    ) -> None:
+        """It takes over from `after`, once that has ended."""
+        super().__init__(name=name, daemon=True)
+        self._step, self._pause, self._after, self._close = step, pause, after, close
+        self._finishing, self._cancelled = threading.Event(), False
+        self.trouble: str | None = None
+
+    def run(self) -> None:
+        if self._after:
+            self._after.join()
+            self._after = None
+        while not self._cancelled:
+            last = self._finishing.is_set()
+            if not self._try():
+                if last:
+                    break
+                self._finishing.wait(_AFTER_FAILURE_SECONDS if self.trouble else self._pause)
+        self._close()
+
+    def finish(self, deadline: float) -> None:
+        """Lets it run until it has no work, or until the deadline."""
+        self._finishing.set()
+        self.join(max(deadline - time.monotonic(), 0))
+        self.cancel()
+
+    def cancel(self) -> None:
+        """The step that is under way is its last."""
+        self._cancelled = True
+        self._finishing.set()
+
+    def _try(self) -> bool:
+        try:
+            busy, self.trouble = self._step(), None
+        except Exception as error:  # noqa: BLE001 - all work is on disk, and is tried again
+            # Any other message might quote a header.
+            cause = error if isinstance(error, OSError | sqlite3.Error) else type(error).__name__
+            trouble = f"{self.name} is held up ({cause})"
+            if trouble != self.trouble and not self._cancelled:
+                log.error("%s; it will be tried again", trouble)
+            busy, self.trouble = False, trouble
+        return busy

@@ -1,1 +1,0 @@
-"""Clients for other systems: DIMSE, DICOMweb and Orthanc's REST interface."""
