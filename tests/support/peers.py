@@ -28,7 +28,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pydicom import uid
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, build_context, evt
 
-from daic_service.net.association import keep_responses
+from daic_service.net.patches import keep_responses
 from tests.support.tools import DAIC, background, daic, free_port, loopback_only, need, wait_for
 
 ORTHANC_PLUGINS = Path(os.environ.get("ORTHANC_PLUGINS", "/usr/share/orthanc/plugins"))

@@ -11,15 +11,8 @@ from daic.runtime.files import real
 from daic.runtime.settings import read_text
 from daic_service.files.envelope import Decoder
 from daic_service.migration.listing import Selection
-from daic_service.migration.sources.orthanc import OrthancSource
 from daic_service.migration.state import FILE, State
-from daic_service.migration.targets import (
-    DimseTarget,
-    FolderTarget,
-    OrthancTarget,
-    Target,
-    WebTarget,
-)
+from daic_service.migration.targets import Changeable, Target
 from daic_service.net.addresses import (
     Caller,
     Peer,
@@ -31,9 +24,10 @@ from daic_service.net.addresses import (
     parse_address,
     parse_peer,
 )
-from daic_service.pacs.dicomweb import WebSource
-from daic_service.pacs.dimse import DimseSource
-from daic_service.pacs.query import Source, day_of
+from daic_service.pacs.backends import pacs_at
+from daic_service.pacs.interface import Pacs
+from daic_service.pacs.orthanc import Orthanc
+from daic_service.pacs.query import day_of
 
 IN_PLACE = "in place"
 
@@ -45,21 +39,15 @@ class End:
     address: Peer | Service | Path
     caller: Caller
 
-    def source(self, listen: tuple[str, int] | None) -> Source:
-        assert not isinstance(self.address, Path)
-        if isinstance(self.address, Peer):
-            return DimseSource(self.address, self.caller, listen)
-        kind = OrthancSource if self.address.kind == "orthanc" else WebSource
-        return kind(self.address, self.caller)
+    def pacs(self, decoder: Decoder, listen: tuple[str, int] | None = None) -> Pacs:
+        return pacs_at(self.address, self.caller, decoder, listen)
 
     def target(self, decoder: Decoder, scratch: Path, *, in_place: bool) -> Target:
-        if isinstance(self.address, Path):
-            return FolderTarget(self.address)
-        if isinstance(self.address, Peer):
-            return DimseTarget(self.address, self.caller, decoder)
-        if self.address.kind == "orthanc":
-            return OrthancTarget(self.address, self.caller, decoder, scratch, in_place=in_place)
-        return WebTarget(self.address, self.caller, decoder, scratch)
+        if isinstance(pacs := self.pacs(decoder), Orthanc):
+            pacs.check(may_delete=in_place)
+        if pacs.deletes:
+            return Changeable(pacs, decoder, scratch, in_place=in_place)
+        return Target(pacs, decoder, scratch)
 
 
 def end(

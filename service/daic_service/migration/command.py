@@ -149,7 +149,7 @@ def migrate(
             lanes = [
                 Lane(
                     shared,
-                    stack.enter_context(closing(origin.source(listen))),
+                    stack.enter_context(closing(origin.pacs(decoder, listen))),
                     None
                     if dry_run
                     else (goal or origin).target(decoder, store.scratch, in_place=in_place),

@@ -15,14 +15,14 @@ from daic.runtime.files import checksum, share, sync
 from daic_service.files.envelope import Envelope
 from daic_service.files.tree import is_intact, place
 from daic_service.migration.state import Record, State, Step, Study
-from daic_service.migration.targets import OrthancTarget
+from daic_service.migration.targets import Changeable
 from daic_service.net.errors import RefusedError
 
 _DAY = 86400
 
 
 class Keeper:
-    def __init__(self, state: State, target: OrthancTarget) -> None:
+    def __init__(self, state: State, target: Changeable) -> None:
         self._state, self.target = state, target
         self._unpacker = Unpacker(state.scratch)
 

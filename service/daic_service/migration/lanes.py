@@ -21,9 +21,10 @@ from daic_service.migration.listing import Selection
 from daic_service.migration.plan import File, Planner, survey
 from daic_service.migration.state import State, Step, Study
 from daic_service.migration.swapping import Swapper
-from daic_service.migration.targets import OrthancTarget, Target
+from daic_service.migration.targets import Changeable, Target
 from daic_service.net.errors import RefusedError
-from daic_service.pacs.query import Found, Pace, Source
+from daic_service.pacs.interface import Pace, Pacs
+from daic_service.pacs.query import Found
 
 
 @dataclass
@@ -55,11 +56,11 @@ class Shared:
 
 
 class Lane:
-    def __init__(self, shared: Shared, source: Source, target: Target | None) -> None:
+    def __init__(self, shared: Shared, source: Pacs, target: Target | None) -> None:
         """With no target it is a dry run."""
         self._shared, self._state, self.source, self._target = shared, shared.state, source, target
         self.keeper = None
-        if shared.in_place and isinstance(target, OrthancTarget):
+        if shared.in_place and isinstance(target, Changeable):
             self.keeper = Keeper(shared.state, target)
 
     def migrate(self, found: Found, *, watched: bool = False) -> Trip:

@@ -8,7 +8,8 @@ from datetime import date
 
 from daic_service.net.errors import RefusedError
 from daic_service.pacs.dicomweb import PAGE
-from daic_service.pacs.query import CutShortError, Found, Query, Source
+from daic_service.pacs.interface import Pacs
+from daic_service.pacs.query import CutShortError, Found, Query
 
 #: No server's limit is under the first. Most are a multiple of the others, give or take one.
 _LEAST_LIMIT, _SMALL_LIMITS, _LARGE_LIMITS = 3, 5, 50
@@ -40,7 +41,7 @@ class Selection:
 class Listing:
     """The studies wait in SQLite, so memory does not grow with the archive."""
 
-    def __init__(self, source: Source, selection: Selection) -> None:
+    def __init__(self, source: Pacs, selection: Selection) -> None:
         self._source, self._selection = source, selection
         self._db = sqlite3.connect("")
         self._db.execute(

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 
 from daic_service.files.envelope import Envelope
 from daic_service.migration.state import State, Step
-from daic_service.migration.targets import Changeable, OrthancTarget, Target, stand_in_for
+from daic_service.migration.targets import Changeable, Target, stand_in_for
 from daic_service.net.errors import RefusedError
-from daic_service.pacs.query import Pace
+from daic_service.pacs.interface import Pace
 
 CHANGED = "its study changed meanwhile, so it is left as it was until the next run"
 
@@ -93,7 +93,7 @@ class Swapper:
 
     def _check_unchanged(self, added: Sequence[Step]) -> None:
         """What has come since the plan was made may be a key image, or a late slice."""
-        if self._in_place and isinstance(self._target, OrthancTarget):
+        if self._in_place and isinstance(self._target, Changeable):
             there, olds = (
                 self._target.ids.keys(),
                 {old[1] for step in added for old in step.replaces},

@@ -1,4 +1,4 @@
-"""The two ways in which another system fails a request."""
+"""The ways in which another system fails a request. None of them is an answer to a look-up."""
 
 from daic.errors import DaicError
 
@@ -13,3 +13,7 @@ class RefusedError(DaicError):
     def __init__(self, message: str, *, passing: bool = False) -> None:
         super().__init__(message)
         self.passing = passing
+
+
+class UnsupportedError(UnreachableError):
+    """It does not offer this service, to this caller, and asking again would not change that."""

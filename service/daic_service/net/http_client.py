@@ -9,7 +9,7 @@ import httpx
 
 from daic.version import __version__
 from daic_service.net.addresses import Caller, Service, Tls
-from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.errors import RefusedError, UnreachableError, UnsupportedError
 
 CHUNK = 1 << 20
 _DOWN = (429, 502, 503, 504)
@@ -30,9 +30,6 @@ class Web:
             timeout=httpx.Timeout(caller.patience, connect=10),
             trust_env=False,
         )
-
-    def close(self) -> None:
-        self._client.close()
 
     @contextmanager
     def stream(
@@ -58,6 +55,17 @@ class Web:
             response.read()
         return response
 
+    def upload(
+        self, path: str, body: Iterator[bytes], length: int, kind: str, accept: str = "json"
+    ) -> tuple[int, Any]:
+        """The status, which is a success or 409, and the JSON that came with it."""
+        headers = {"Content-Type": kind, "Content-Length": str(length)}
+        headers["Accept"] = f"application/{accept}"
+        response = self.request("POST", path, content=body, headers=headers, allow=(404, 405, 409))
+        if response.status_code in (404, 405):
+            raise UnreachableError(f"{self.service} takes no upload there; check the URL")
+        return response.status_code, self.parsed(response) if response.content else {}
+
     def json(self, method: str, path: str, **options: Any) -> Any:
         return self.parsed(self.request(method, path, **options))
 
@@ -74,7 +82,8 @@ class Web:
             return
         said = f"{self.service} answered with HTTP {status}"
         if status in (401, 403):
-            raise UnreachableError(f"{said}; check the credentials, and what they permit")
+            kind = UnsupportedError if status == 403 else UnreachableError
+            raise kind(f"{said}; check the credentials, and what they permit")
         if status // 100 == 3:
             raise UnreachableError(f"{said}, a redirect; give the URL that it leads to")
         if status in _DOWN:

@@ -14,11 +14,11 @@ from pydicom import Dataset
 from pynetdicom.association import Association
 from pynetdicom.dimse_messages import DIMSEMessage
 from pynetdicom.events import Event
-from pynetdicom.pdu import P_DATA_TF
 
 from daic.dicom.derivation import element
 from daic.dicom.writing import file_meta
 from daic.runtime.files import publish
+from daic_service.net.patches import receive_into
 
 _CHECK_DISK_EVERY = 4 << 20
 _LARGEST_MESSAGE = 16 << 20
@@ -46,15 +46,15 @@ class Reception:
         return bool(self._arrivals)
 
     def on_pdu(self, event: Event) -> None:
-        association = event.assoc
-        if isinstance(event.pdu, P_DATA_TF) and association.dimse.message is None:
-            message = association.dimse.message = DIMSEMessage()
-            message.data_set = Arrival(
+        def arrival(message: DIMSEMessage) -> Arrival:
+            return Arrival(
                 self._dock,
                 self._most_bytes,
-                partial(self._meta, association, message),
+                partial(self._meta, event.assoc, message),
                 lambda: message.command_set.get("CommandField") == _C_STORE,
             )
+
+        receive_into(event, arrival)
 
     def on_store(self, event: Event) -> Dataset:
         request: Any = event.request

@@ -1,33 +1,35 @@
-"""QIDO-RS (PS3.18 10.6) and WADO-RS (10.4) as a source."""
+"""A PACS through DICOMweb: QIDO-RS (PS3.18 10.6), WADO-RS (10.4) and STOW-RS (10.5)."""
 
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
+from daic_service.files.envelope import PLAIN, Decoder, Envelope
 from daic_service.net.addresses import Caller, Service
-from daic_service.net.errors import UnreachableError
-from daic_service.net.http_client import Web
-from daic_service.pacs.query import CutShortError, Found, Pace, Query, Source, day_of
-from daic_service.pacs.wado import path_of, retrieve
+from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.http_client import Web, chunks_of
+from daic_service.pacs.interface import Instance, Pace, Pacs
+from daic_service.pacs.query import CutShortError, Found, Query, day_of
+from daic_service.pacs.storage_scu import check_status
+from daic_service.pacs.wado import exists, path_of, retrieve
 
 PAGE = 200
-_STUDY, _DATE, _MODALITIES, _COUNT, _MODALITY = (
-    "0020000D",
-    "00080020",
-    "00080061",
-    "00201208",
-    "00080060",
-)
+_STUDY, _SERIES, _INSTANCE, _CLASS = "0020000D", "0020000E", "00080018", "00080016"
+_DATE, _MODALITIES, _COUNT, _MODALITY = "00080020", "00080061", "00201208", "00080060"
+_FAILED, _REASON, _STORED = "00081198", "00081197", "00081199"
 
 
-class WebSource(Source):
+class DicomWeb(Pacs):
     #: Orthanc applies its limit before the offset, and sends no Warning.
     cuts_silently = True
 
-    def __init__(self, service: Service, caller: Caller) -> None:
-        self._web = Web(service, caller)
+    def __init__(self, service: Service, caller: Caller, decoder: Decoder) -> None:
+        self._web, self._decoder = Web(service, caller), decoder
 
     def find(self, query: Query) -> Iterator[Found]:
         return map(_found, self._search("studies", query.keys))
@@ -46,11 +48,54 @@ class WebSource(Source):
         count = sum(each.count or 0 for each in parts) or None
         return replace(parts[0], count=count, modalities=tuple(sorted(modalities)))
 
+    def instances(self, study: str) -> list[Instance]:
+        if not (found := self.look(study)):
+            return []
+        cut = RefusedError(f"{self._web.service} lists only some instances; raise its limit")
+        try:
+            matches = list(self._search(f"{path_of(study)}/instances", {}))
+        except CutShortError:
+            raise cut from None
+        if len(matches) < (found.count or 0):
+            raise cut
+        return [
+            Instance(study, _first(e, _SERIES), _first(e, _INSTANCE), sop_class=_first(e, _CLASS))
+            for e in matches
+        ]
+
+    def locate(self, study: str, series: str, uid: str) -> list[Instance]:
+        """By WADO-RS, since a search may be cut short, or lag behind what has been stored."""
+        return [Instance(study, series, uid)] if exists(self._web, study, series, uid) else []
+
     def fetch(self, study: str, folder: Path, pace: Pace) -> None:
         retrieve(self._web, path_of(study), folder, pace)
 
-    def close(self) -> None:
-        self._web.close()
+    def download(self, instance: Instance, folder: Path) -> Path | None:
+        path = path_of(instance.study, instance.series, instance.uid)
+        files = retrieve(self._web, path, folder, lambda _: None)
+        for extra in files[1:]:
+            extra.unlink()
+        return files[0] if files else None
+
+    def store(
+        self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
+    ) -> None:
+        """A file is streamed, never parsed."""
+        boundary = uuid.uuid4().hex
+        kind = f'multipart/related; type="application/dicom"; boundary={boundary}'
+        start = f"--{boundary}\r\nContent-Type: application/dicom\r\n\r\n".encode()
+        end = f"\r\n--{boundary}--\r\n".encode()
+        with self._decoder.as_syntax(envelope, PLAIN[0] if plain else envelope.syntax) as file:
+            length = len(start) + file.stat().st_size + len(end)
+            body = chain([start], chunks_of(file), [end])
+            status, answer = self._web.upload("studies", body, length, kind, "dicom+json")
+        # A success must name what was stored: any web server can answer 200.
+        with suppress(AttributeError, LookupError, TypeError):
+            if failed := _values(answer, _FAILED):
+                return check_status(failed[0][_REASON]["Value"][0] or 0x0110, self._web.service)
+            if status != 409 and _values(answer, _STORED):
+                return None
+        raise RefusedError(f"{self._web.service} did not confirm that it stored it")
 
     def _search(self, path: str, keys: dict[str, str]) -> Iterator[Any]:
         """A server may make pages shorter than was asked, so only an empty one ends it."""
@@ -81,7 +126,11 @@ def _values(match: Any, tag: str) -> list[Any]:
     return [each for each in match.get(tag, {}).get("Value") or () if each is not None]
 
 
+def _first(match: Any, tag: str) -> str:
+    return str(next(iter(_values(match, tag)), ""))
+
+
 def _found(match: Any) -> Found:
-    uid, day, count = (str(next(iter(_values(match, t)), "")) for t in (_STUDY, _DATE, _COUNT))
+    uid, day, count = (_first(match, tag) for tag in (_STUDY, _DATE, _COUNT))
     modalities = tuple(map(str, _values(match, _MODALITIES))) or None
     return Found(uid, day_of(day), int(count) if count.isdecimal() else None, modalities)

@@ -1,5 +1,6 @@
-"""Study Root C-FIND, with C-GET or C-MOVE (PS3.4 C.4), as a source."""
+"""A PACS through DIMSE: C-STORE, and Study Root C-FIND with C-GET or C-MOVE (PS3.4 C.4)."""
 
+import tempfile
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,12 +17,16 @@ from pynetdicom.events import Event
 from daic.dicom.derivation import new_item
 from daic.dicom.syntaxes import XL_SYNTAXES
 from daic.dicom.values import number, text, texts
+from daic_service.files.envelope import Decoder, Envelope
 from daic_service.net.addresses import Caller, Peer
-from daic_service.net.association import MOST_CONTEXTS, application_entity, associate, tune
-from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.association import MOST_CONTEXTS, application_entity, associate
+from daic_service.net.errors import RefusedError, UnreachableError, UnsupportedError
 from daic_service.net.http_server import cannot_listen
+from daic_service.net.patches import tune
 from daic_service.net.reception import Reception
-from daic_service.pacs.query import CutShortError, Found, Pace, Query, Source, day_of
+from daic_service.pacs.interface import Instance, Pace, Pacs
+from daic_service.pacs.query import CutShortError, Found, Query, day_of
+from daic_service.pacs.storage_scu import StorageScu
 
 _FIND, _MOVE, _GET = (f"1.2.840.10008.5.1.4.1.2.2.{n}" for n in (1, 2, 3))
 _PENDING, _UNKNOWN_DESTINATION = (0xFF00, 0xFF01), 0xA801
@@ -56,10 +61,13 @@ class _Folder:
         return True
 
 
-class DimseSource(Source):
-    def __init__(self, peer: Peer, caller: Caller, listen: tuple[str, int] | None = None) -> None:
-        """With an address to listen on, it retrieves by C-MOVE."""
+class Dimse(Pacs):
+    def __init__(
+        self, peer: Peer, caller: Caller, decoder: Decoder, listen: tuple[str, int] | None = None
+    ) -> None:
+        """With an address to listen on, it fetches studies by C-MOVE."""
         self._peer, self._caller, self._listen = peer, caller, listen
+        self._storage = StorageScu(peer, caller, decoder)
         #: The classes that each modality's series have turned out to need.
         self._learnt: dict[str, Sequence[str]] = defaultdict(tuple)
 
@@ -70,7 +78,7 @@ class DimseSource(Source):
             "ModalitiesInStudy",
             "NumberOfStudyRelatedInstances",
         )
-        for match in self.matches("STUDY", dict.fromkeys(wanted, "") | query.keys):
+        for match in self._matches("STUDY", dict.fromkeys(wanted, "") | query.keys):
             day, count = day_of(text(match, wanted[1])), int(number(match, wanted[3]) or 0)
             modalities = tuple(filter(None, texts(match, wanted[2])))
             yield Found(text(match, wanted[0]), day, count or None, modalities or None)
@@ -86,6 +94,21 @@ class DimseSource(Source):
             count = count or sum(len(self._instances(study, each)) for each in series)
         return replace(parts[0], count=count, modalities=tuple(sorted(modalities)))
 
+    def instances(self, study: str) -> list[Instance]:
+        return [each for series in self._series(study) for each in self.locate(study, series, "")]
+
+    def locate(self, study: str, series: str, uid: str) -> list[Instance]:
+        keys = {"StudyInstanceUID": study, "SeriesInstanceUID": series, "SOPInstanceUID": uid}
+        try:
+            found = list(self._matches("IMAGE", keys | {"SOPClassUID": ""}))
+        except CutShortError:
+            raise RefusedError(f"{self._peer} lists only some instances; raise its limit") from None
+        return [
+            Instance(study, series, text(e, "SOPInstanceUID"), sop_class=text(e, "SOPClassUID"))
+            for e in found
+            if uid in ("", text(e, "SOPInstanceUID"))
+        ]
+
     def fetch(self, study: str, folder: Path, pace: Pace) -> None:
         dock = _Folder(folder, folder)
         if self._listen:
@@ -93,12 +116,39 @@ class DimseSource(Source):
                 self._move(study)
             return
         for series, modality in self._series(study).items():
-            self._get_series(study, series, modality, dock, pace)
+            listed = self._instances(study, series)
+            keys = {"StudyInstanceUID": study, "SeriesInstanceUID": series}
+            self._get_all(
+                new_item(QueryRetrieveLevel="SERIES", **keys), listed, modality, dock, pace
+            )
+
+    def download(self, instance: Instance, folder: Path) -> Path | None:
+        if not (found := self.locate(instance.study, instance.series, instance.uid)):
+            return None
+        identifier = new_item(
+            QueryRetrieveLevel="IMAGE",
+            StudyInstanceUID=instance.study,
+            SeriesInstanceUID=instance.series,
+            SOPInstanceUID=instance.uid,
+        )
+        with tempfile.TemporaryDirectory(dir=folder) as name:
+            dock = _Folder(Path(name), Path(name))
+            self._get_all(identifier, [found[0].sop_class], "", dock, lambda _: None)
+            file = max(dock.incoming.iterdir())
+            return file.replace(folder / file.name)
+
+    def store(
+        self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
+    ) -> None:
+        try:
+            self._storage.send(envelope, upcoming, plain=plain)
+        finally:
+            self.offers_commitment = self._storage.offers_commitment
 
     def close(self) -> None:
-        """It keeps no association."""
+        self._storage.close()
 
-    def matches(self, level: str, keys: dict[str, str]) -> Iterator[Dataset]:
+    def _matches(self, level: str, keys: dict[str, str]) -> Iterator[Dataset]:
         identifier, count = new_item(QueryRetrieveLevel=level, **keys), 0
         with self._association(_FIND, "C-FIND") as line:
             for status, match in line.send_c_find(identifier, _FIND):
@@ -113,7 +163,7 @@ class DimseSource(Source):
     def _series(self, study: str) -> dict[str, str]:
         keys = {"StudyInstanceUID": study, "SeriesInstanceUID": "", "Modality": ""}
         try:
-            found = list(self.matches("SERIES", keys))
+            found = list(self._matches("SERIES", keys))
         except CutShortError:
             fix = "raise its limit on results, or use --move-to"
             raise RefusedError(f"{self._peer} lists only some of its series; {fix}") from None
@@ -124,20 +174,16 @@ class DimseSource(Source):
         keys = {"StudyInstanceUID": study, "SeriesInstanceUID": series}
         classes: list[str] = []
         with suppress(CutShortError):
-            for each in self.matches("IMAGE", keys | {"SOPInstanceUID": "", "SOPClassUID": ""}):
+            for each in self._matches("IMAGE", keys | {"SOPInstanceUID": "", "SOPClassUID": ""}):
                 classes.append(text(each, "SOPClassUID"))
         return classes
 
-    def _get_series(
-        self, study: str, series: str, modality: str, dock: _Folder, pace: Pace
+    def _get_all(
+        self, identifier: Dataset, listed: Sequence[str], modality: str, dock: _Folder, pace: Pace
     ) -> None:
         """C-GET must name the classes beforehand. Where they are unknown, it tries them in turn."""
-        listed = self._instances(study, series)
         guesses = (*listed, *self._learnt[modality], *_COMMON, *_ALL)
         classes = list(dict.fromkeys(each for each in guesses if uid.UID(each).is_valid))
-        identifier = new_item(
-            QueryRetrieveLevel="SERIES", StudyInstanceUID=study, SeriesInstanceUID=series
-        )
         got, total = list[str](), len(listed)
         for first in range(0, len(classes), _CLASSES_AT_ONCE):
             batch = classes[first : first + _CLASSES_AT_ONCE]
@@ -212,7 +258,7 @@ class DimseSource(Source):
         line = associate(self._peer, self._caller, contexts, **options)
         try:
             if all(each.abstract_syntax != service for each in line.accepted_contexts):
-                raise UnreachableError(f"{self._peer} does not offer Study Root {name}")
+                raise UnsupportedError(f"{self._peer} does not offer Study Root {name}")
             yield line
         except BaseException:
             line.abort()

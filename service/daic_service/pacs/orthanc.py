@@ -1,14 +1,19 @@
-"""What daic asks of Orthanc's REST interface."""
+"""Orthanc, through its REST interface. Its plain lists are not held to LimitFindResults."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from daic.errors import UsageError
 from daic.runtime.files import new_file
+from daic_service.files.envelope import PLAIN, Decoder, Envelope
 from daic_service.net.addresses import Caller, Service
-from daic_service.net.errors import UnreachableError
-from daic_service.net.http_client import CHUNK, Web
+from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.http_client import CHUNK, Web, chunks_of
+from daic_service.pacs.interface import Instance, Pace, Pacs
+from daic_service.pacs.query import CutShortError, Found, Query, day_of
 
 #: What Orthanc keeps up by itself, and lets no client write.
 _OWN_METADATA = (
@@ -18,79 +23,144 @@ _OWN_METADATA = (
 )
 _OWN_ATTACHMENTS = ("dicom", "dicom-as-json", "dicom-until-pixel-data")
 _NO_ID = "-".join(["00000000"] * 5)
+_PAGE = 200
 
 
-class Orthanc:
-    def __init__(self, service: Service, caller: Caller) -> None:
-        self.web = Web(service, caller)
+class Orthanc(Pacs):
+    lists_all = deletes = True
 
-    def count_studies(self) -> int:
-        found = self._answer("GET", "statistics", dict)
-        return int(found.get("CountStudies", 0))
+    def __init__(self, service: Service, caller: Caller, decoder: Decoder) -> None:
+        self._web, self._decoder = Web(service, caller), decoder
+        #: Of the study that was listed last. An ID is a digest of the UIDs, so it never changes.
+        self._known: dict[str, Instance] = {}
+        self._stored: Instance | None = None
 
-    def lookup(self, uid: str, level: str) -> list[str]:
-        """Orthanc's own IDs for a UID."""
-        found = self._answer("POST", "tools/lookup", list, content=uid.encode())
-        return [each["ID"] for each in found if each["Type"] == level]
+    def find(self, query: Query) -> Iterator[Found]:
+        before, seen = int(self._statistics().get("CountStudies", 0)), 0
+        while page := self._web.json("GET", f"studies?expand&since={seen}&limit={_PAGE}"):
+            seen += len(page)
+            yield from map(_found, page)
+        if seen < before:  # Deleting a study moves the later ones to pages already read.
+            raise CutShortError
 
-    def instances(self, study: str, uid: str) -> list[str]:
-        """Another study may have that SOP Instance UID too."""
-        return [each for each in self.lookup(uid, "Instance") if self._study_of(each) == study]
-
-    def contents(self, study: str) -> list[tuple[str, str]]:
-        """The UID and the ID of each instance."""
-        lists = (
-            self.web.json("GET", f"studies/{e}/instances") for e in self.lookup(study, "Study")
+    def look(self, study: str) -> Found | None:
+        """Orthanc files a study twice if its instances disagree on the patient's ID."""
+        ids = self._lookup(study, "Study")
+        parts = [_found(self._web.json("GET", f"studies/{each}")) for each in ids]
+        series = [one for each in ids for one in self._web.json("GET", f"studies/{each}/series")]
+        if not parts:
+            return None
+        return replace(
+            parts[0],
+            count=sum(len(each["Instances"]) for each in series),
+            modalities=tuple(sorted({e["MainDicomTags"].get("Modality", "") for e in series})),
+            stamp=parts[0].stamp if len(parts) == 1 else None,
+            steady=all(each.steady for each in parts),
         )
-        return [(e["MainDicomTags"]["SOPInstanceUID"], e["ID"]) for each in lists for e in each]
 
-    def download(self, instance: str, folder: Path) -> Path:
-        """As it is stored, under a fresh name, and not synced."""
-        path = f"instances/{instance}/file"
-        with self.web.stream("GET", path) as response, new_file(folder, synced=False) as file:
-            for data in response.iter_bytes(CHUNK):
-                file.write(data)
-        return Path(file.name)
+    def instances(self, study: str) -> list[Instance]:
+        found: dict[str, Instance] = {}
+        for part in self._lookup(study, "Study"):
+            for series in self._web.json("GET", f"studies/{part}/series"):
+                if all(key in self._known for key in series["Instances"]):
+                    found |= {key: self._known[key] for key in series["Instances"]}
+                    continue
+                uid = series["MainDicomTags"]["SeriesInstanceUID"]
+                for each in self._web.json("GET", f"series/{series['ID']}/instances"):
+                    own = each["MainDicomTags"]["SOPInstanceUID"]
+                    found[each["ID"]] = Instance(study, uid, own, each["ID"])
+        self._known = found
+        return list(found.values())
 
-    def delete(self, instance: str) -> None:
-        self.web.request("DELETE", f"instances/{instance}", allow=(404,))
+    def locate(self, study: str, series: str, uid: str) -> list[Instance]:
+        """Another study may have that SOP Instance UID too."""
+        keys = self._lookup(uid, "Instance")
+        if self._stored and (self._stored.uid, [self._stored.key]) == (uid, keys):
+            self._known[keys[0]] = Instance(study, series, uid, keys[0])
+            return [self._known[keys[0]]]
+        return [each for each in self.instances(study) if each.key in keys] if keys else []
 
-    def check_may_delete(self) -> None:
-        """It asks for an instance that cannot exist."""
-        if (
-            self.web.request(
-                "DELETE", f"instances/{_NO_ID}", allow=(401, 403, 404, 405)
-            ).status_code
-            != 404
-        ):
-            raise UsageError(
-                f"{self.web.service} does not let this login delete; copy with --to instead"
-            )
+    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
+        for instance in self.instances(study):
+            if file := self.download(instance, folder):
+                pace(file.stat().st_size)
 
-    def carry_notes(self, old: str, new: str) -> None:
-        """Copies the metadata, attachments and labels that people and plugins gave an instance."""
+    def download(self, instance: Instance, folder: Path) -> Path | None:
+        with self._web.stream("GET", f"instances/{instance.key}/file", allow=(404,)) as response:
+            if response.is_success:
+                with new_file(folder, synced=False) as file:
+                    for data in response.iter_bytes(CHUNK):
+                        file.write(data)
+                return Path(file.name)
+        # A proxy can answer 404 too, and so can an Orthanc that has lost the file.
+        if instance.key in self._lookup(instance.uid, "Instance"):
+            raise RefusedError(f"{self._web.service} lists {instance.uid}, and cannot send it")
+        return None
+
+    def store(
+        self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
+    ) -> None:
+        with self._decoder.as_syntax(envelope, PLAIN[0] if plain else envelope.syntax) as file:
+            answer = self._web.upload(
+                "instances", chunks_of(file), file.stat().st_size, "application/dicom"
+            )[1]
+        status = answer.get("Status") if isinstance(answer, dict) else None
+        if status not in ("Success", "AlreadyStored"):
+            raise RefusedError(f"{self._web.service} did not confirm that it stored it")
+        self._stored = Instance("", "", envelope.sop_instance, answer["ID"])
+
+    def withdraw(self, instances: Sequence[Instance], sibling: Envelope, *, exact: bool) -> None:
+        for each in instances:
+            self._web.request("DELETE", f"instances/{each.key}", allow=(404,))
+
+    def copy_notes(self, old: Instance, new: Instance) -> None:
+        """Its metadata, attachments and labels."""
+        web, source, target = self._web, f"instances/{old.key}", f"instances/{new.key}"
         for kind, own, tail in (
             ("metadata", _OWN_METADATA, ""),
             ("attachments", _OWN_ATTACHMENTS, "/data"),
         ):
-            names = {*self.web.json("GET", f"instances/{old}/{kind}")} - {*own}
-            for name in names - {*self.web.json("GET", f"instances/{new}/{kind}")} if names else ():
+            names = {*web.json("GET", f"{source}/{kind}")} - {*own}
+            for name in names - {*web.json("GET", f"{target}/{kind}")} if names else ():
                 path = f"{kind}/{quote(name, safe='')}"
-                value = self.web.request("GET", f"instances/{old}/{path}{tail}").content
+                value = web.request("GET", f"{source}/{path}{tail}").content
                 # Later versions have more metadata of their own, and forbid that too.
                 allow = (403,) if kind == "metadata" else ()
-                self.web.request("PUT", f"instances/{new}/{path}", content=value, allow=allow)
-        labels = self.web.request("GET", f"instances/{old}/labels", allow=(404,))  # Since 1.12.
-        for label in self.web.parsed(labels) if labels.is_success else ():
-            self.web.request("PUT", f"instances/{new}/labels/{quote(label, safe='')}")
+                web.request("PUT", f"{target}/{path}", content=value, allow=allow)
+        labels = web.request("GET", f"{source}/labels", allow=(404,))  # Since 1.12.
+        for label in web.parsed(labels) if labels.is_success else ():
+            web.request("PUT", f"{target}/labels/{quote(label, safe='')}")
+
+    def check(self, *, may_delete: bool) -> None:
+        """A wrong address or login shows before any work is done."""
+        self._statistics()
+        if may_delete:  # It asks for an instance that cannot exist.
+            answer = self._web.request("DELETE", f"instances/{_NO_ID}", allow=(401, 403, 404, 405))
+            if answer.status_code != 404:
+                raise UsageError(
+                    f"{self._web.service} does not let this login delete; copy with --to instead"
+                )
+
+    def _statistics(self) -> Any:
+        return self._answer("GET", "statistics", dict)
+
+    def _lookup(self, uid: str, level: str) -> list[str]:
+        """Orthanc's own IDs for a UID."""
+        found = self._answer("POST", "tools/lookup", list, content=uid.encode())
+        return [each["ID"] for each in found if each["Type"] == level]
 
     def _answer(self, method: str, path: str, kind: type, **options: Any) -> Any:
-        response = self.web.request(method, path, allow=(404, 405), **options)
-        if not response.is_success or not isinstance(found := self.web.parsed(response), kind):
-            raise UnreachableError(f"{self.web.service} does not answer as Orthanc; check the URL")
+        response = self._web.request(method, path, allow=(404, 405), **options)
+        if not response.is_success or not isinstance(found := self._web.parsed(response), kind):
+            raise UnreachableError(f"{self._web.service} does not answer as Orthanc; check the URL")
         return found
 
-    def _study_of(self, instance: str) -> Any:
-        return self.web.json("GET", f"instances/{instance}/study")["MainDicomTags"][
-            "StudyInstanceUID"
-        ]
+
+def _found(study: Any) -> Found:
+    tags = study["MainDicomTags"]
+    return Found(
+        tags["StudyInstanceUID"],
+        day_of(tags.get("StudyDate")),
+        stamp=study["LastUpdate"],
+        steady=study["IsStable"],
+    )

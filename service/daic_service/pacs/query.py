@@ -1,16 +1,11 @@
-"""What a migration asks of the PACS that it reads."""
+"""A search for studies, and what it finds."""
 
 import string
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
-from pathlib import Path
 
 from daic.errors import DaicError
 
-#: It is told each transfer's bytes, and may sleep, or raise to stop the run.
-Pace = Callable[[int], None]
 _SECONDS_A_DAY = 86400
 _ID_CHARACTERS, _LONGEST_ID = string.digits + string.ascii_letters + "-_.", 24
 
@@ -73,34 +68,6 @@ class Query:
         """Wild card matching, as in PS3.4 C.2.2.2.4."""
         characters = _ID_CHARACTERS if len(self.patient) < _LONGEST_ID else ""
         return [replace(self, patient=self.patient + each) for each in characters]
-
-
-class Source(ABC):
-    """One thread uses each."""
-
-    #: True if its answers may be cut short with no sign of that.
-    cuts_silently = False
-    #: True if `find` is never cut short without saying so, and cannot be narrowed.
-    lists_all = False
-
-    @abstractmethod
-    def find(self, query: Query) -> Iterator[Found]:
-        """Raises CutShortError at the end, if the server says so."""
-
-    def study_of_each_object(self, query: Query) -> Iterator[str]:
-        """Where objects can be searched for directly, that may have another limit."""
-        return iter(())
-
-    @abstractmethod
-    def look(self, study: str) -> Found | None:
-        """As it is now, with its modalities and, if they can be had, its count."""
-
-    @abstractmethod
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
-        """Every object, in the syntax that it is stored in, as files of any name."""
-
-    @abstractmethod
-    def close(self) -> None: ...
 
 
 def day_of(text: object) -> date | None:

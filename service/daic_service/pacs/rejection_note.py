@@ -1,7 +1,9 @@
 """An IHE IOCM rejection note: a Key Object Selection (PS3.3 A.35.4) that withdraws instances."""
 
+import tempfile
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
@@ -12,7 +14,6 @@ from daic.dicom.elements import encode
 from daic.dicom.reading import open_source
 from daic.dicom.values import text
 from daic.dicom.writing import file_meta
-from daic.runtime.files import new_file
 from daic.version import __version__
 
 #: An archive hides these and refuses them from then on.
@@ -27,13 +28,13 @@ _COPIED = (
 _IF_PRESENT = ("SpecificCharacterSet", "IssuerOfPatientID")
 
 
-def write_note(
+@contextmanager
+def written(
     sibling: Path,
     series: str,
     uids: Sequence[tuple[str, str]],
     title: tuple[str, str],
-    folder: Path,
-) -> Path:
+) -> Iterator[Path]:
     """`sibling` is any object of the study. `uids` has each instance's class and UID."""
     with sibling.open("rb") as file, open_source(file) as source:
         header, study = source.parse(), text(source.header, "StudyInstanceUID")
@@ -73,7 +74,8 @@ def write_note(
         empty = element(keyword, None)
         if empty.tag in header or keyword in _COPIED:
             elements[empty.tag] = dict(header.items()).get(empty.tag, empty)
-    with new_file(folder, synced=False) as target:
+    with tempfile.NamedTemporaryFile() as target:
         target.write(file_meta(Dataset(), note.SOPClassUID, own[0], uid.ExplicitVRLittleEndian))
         target.write(encode(Dataset(elements)))
-    return Path(target.name)
+        target.flush()
+        yield Path(target.name)

@@ -1,24 +1,18 @@
-"""Sends files to another system, each as it is on disk or else decoded."""
+"""C-STORE (PS3.4 B): sends each file as it is on disk, or else decoded."""
 
-import uuid
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import chain
-from typing import Any
 
-from httpx import Response
 from pydicom import uid
 from pynetdicom import build_context
 from pynetdicom.association import Association
 from pynetdicom.status import code_to_category
 
 from daic_service.files.envelope import PLAIN, Decoder, Envelope
-from daic_service.net.addresses import Caller, Peer, Service
+from daic_service.net.addresses import Caller, Peer
 from daic_service.net.association import MOST_CONTEXTS, associate
 from daic_service.net.commitment import COMMITMENT
-from daic_service.net.errors import RefusedError, UnreachableError
-from daic_service.net.http_client import Web, chunks_of
+from daic_service.net.errors import RefusedError
 
 #: It already has the object (PS3.7 C.5.9).
 _DUPLICATE = 0x0111
@@ -27,42 +21,13 @@ _SLOWEST_BYTES_A_SECOND = 100_000
 _Offer = tuple[str, str]
 
 
-class Store(ABC):
-    #: Whether it accepted Storage Commitment when it was last reached.
-    offers_commitment = False
-
-    @abstractmethod
-    def send(
-        self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
-    ) -> None:
-        """Returns once it is stored. `plain` asks for it to go uncompressed, if that is taken."""
-
-    def deliver(self, envelope: Envelope, upcoming: Sequence[Envelope] = ()) -> None:
-        """As `send`, and again decoded if it is refused: some accept what they cannot read."""
-        try:
-            self.send(envelope, upcoming)
-        except RefusedError as error:
-            if error.passing or envelope.syntax in PLAIN:
-                raise
-            self.send(envelope, upcoming, plain=True)
-
-    @abstractmethod
-    def close(self) -> None:
-        """It can be used again afterwards."""
-
-
-def store_at(address: Peer | Service, caller: Caller, decoder: Decoder) -> Store:
-    if isinstance(address, Peer):
-        return DimseStore(address, caller, decoder)
-    return WebStore(address, caller, decoder)
-
-
-class DimseStore(Store):
+class StorageScu:
     """Keeps its association for as long as that has the contexts that are needed."""
 
     def __init__(self, peer: Peer, caller: Caller, decoder: Decoder) -> None:
         self._peer, self._caller, self._decoder = peer, caller, decoder
         self._association: Association | None = None
+        self.offers_commitment = False
         self._offered: dict[_Offer, None] = {}
         self._accepted: set[_Offer] = set()
 
@@ -86,7 +51,7 @@ class DimseStore(Store):
                 raise RefusedError("its UIDs are not fit to be sent") from None
         if status is None:
             raise RefusedError(f"{self._peer} broke off without an answer", passing=True)
-        _check_status(status, self._peer)
+        check_status(status, self._peer)
 
     def close(self) -> None:
         if self._association:
@@ -130,60 +95,8 @@ def _is_sendable(envelope: Envelope) -> bool:
     return False
 
 
-def _check_status(status: int, who: object) -> None:
+def check_status(status: int, who: object) -> None:
     if status != _DUPLICATE and code_to_category(status) not in ("Success", "Warning"):
         full = status >> 8 == _OUT_OF_RESOURCES
         said = "is out of resources: status" if full else "refused it with status"
         raise RefusedError(f"{who} {said} {status:04X}", passing=full)
-
-
-class WebStore(Store):
-    """STOW-RS (PS3.18 10.5), or Orthanc's own upload. A file is streamed, never parsed."""
-
-    def __init__(self, service: Service, caller: Caller, decoder: Decoder) -> None:
-        self._service, self._decoder, self._web = service, decoder, Web(service, caller)
-        #: Orthanc's own name for what it was last sent.
-        self.last_id = ""
-
-    def send(
-        self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False
-    ) -> None:
-        boundary, is_orthanc = uuid.uuid4().hex, self._service.kind == "orthanc"
-        kind = f'multipart/related; type="application/dicom"; boundary={boundary}'
-        start = f"--{boundary}\r\nContent-Type: application/dicom\r\n\r\n".encode()
-        end = f"\r\n--{boundary}--\r\n".encode()
-        if is_orthanc:
-            kind, start, end = "application/dicom", b"", b""
-        with self._decoder.as_syntax(envelope, PLAIN[0] if plain else envelope.syntax) as file:
-            length = len(start) + file.stat().st_size + len(end)
-            accept = "application/json" if is_orthanc else "application/dicom+json"
-            response = self._web.request(
-                "POST",
-                "instances" if is_orthanc else "studies",
-                content=chain([start], chunks_of(file), [end]),
-                headers={"Content-Type": kind, "Content-Length": str(length), "Accept": accept},
-                allow=(404, 405, 409),
-            )
-        self._check(response)
-        if is_orthanc:
-            self.last_id = response.json()["ID"]
-
-    def close(self) -> None:
-        """Idle connections close by themselves."""
-
-    def _check(self, response: Response) -> None:
-        """A success must name what was stored: any web server can answer 200."""
-        if response.status_code in (404, 405):
-            raise UnreachableError(f"{self._service} takes no upload there; check the URL")
-        answer: Any = self._web.parsed(response) if response.content else {}
-        try:
-            if self._service.kind == "orthanc":
-                if answer["Status"] in ("Success", "AlreadyStored"):
-                    return
-            elif failed := answer.get("00081198", {}).get("Value"):
-                return _check_status(failed[0]["00081197"]["Value"][0] or 0x0110, self._service)
-            elif response.is_success and answer["00081199"]["Value"]:
-                return
-        except (AttributeError, LookupError, TypeError):
-            pass
-        raise RefusedError(f"{self._service} did not confirm that it stored it")

@@ -10,7 +10,7 @@ from urllib.parse import quote
 from python_multipart.exceptions import MultipartParseError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
-from daic_service.net.errors import RefusedError
+from daic_service.net.errors import RefusedError, UnsupportedError
 from daic_service.net.http_client import CHUNK, Web
 
 #: Without the star a server must send Explicit VR Little Endian (PS3.18 8.7.3.5.2).
@@ -45,6 +45,15 @@ def retrieve(web: Web, path: str, folder: Path, pace: Callable[[int], None]) -> 
     if not parts.ended:
         raise RefusedError(f"{web.service} broke off in the middle", passing=True)
     return parts.paths
+
+
+def exists(web: Web, *uids: str) -> bool:
+    """It hangs up once it has the status."""
+    headers = {"Accept": _AS_STORED}
+    with web.stream("GET", path_of(*uids), headers=headers, allow=(404, 405, 410, 501)) as response:
+        if response.status_code in (405, 501):
+            raise UnsupportedError(f"{web.service} does not offer WADO-RS")
+        return response.is_success
 
 
 def _segment(uid: str) -> str:

@@ -13,7 +13,7 @@ from daic_service.node.deliver.withdrawal import Withdrawer
 from daic_service.node.ledger.records import Delivery
 from daic_service.node.log import log
 from daic_service.node.settings import Destination
-from daic_service.pacs.storage_scu import store_at
+from daic_service.pacs.backends import pacs_at
 
 _AT_ONCE = 16
 #: After this long it looks at the queue again, where something urgent may have come.
@@ -27,7 +27,7 @@ class Forwarder:
     def __init__(self, parts: Parts, setup: Setup, to: Destination) -> None:
         self._parts, self._setup, self._to = parts, setup, to
         self._deliveries = parts.ledger.deliveries
-        self._store = store_at(to.address, setup.callers[to.name], parts.decoder)
+        self._store = pacs_at(to.address, setup.callers[to.name], parts.decoder)
         self._withdrawer = Withdrawer(parts, to, setup.callers[to.name], self._store)
         self._outages, self._last_sent = 0, 0.0
         self._refused: set[int] = set()

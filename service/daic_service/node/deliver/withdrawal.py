@@ -10,17 +10,20 @@ from daic_service.net.errors import RefusedError
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Delivery, Stored
 from daic_service.node.settings import Destination
-from daic_service.pacs import rejection_note
+from daic_service.pacs.interface import Instance, Pacs
 from daic_service.pacs.orthanc import Orthanc
-from daic_service.pacs.storage_scu import Store
 
 _LONGEST_WAIT_SECONDS = 60
 
 
 class Withdrawer:
-    def __init__(self, parts: Parts, to: Destination, caller: Caller, store: Store) -> None:
+    def __init__(self, parts: Parts, to: Destination, caller: Caller, store: Pacs) -> None:
         self._parts, self._to, self._store = parts, to, store
-        self._orthanc = Orthanc(to.withdraw, caller) if isinstance(to.withdraw, Service) else None
+        self._orthanc = (
+            Orthanc(to.withdraw, caller, parts.decoder)
+            if isinstance(to.withdraw, Service)
+            else None
+        )
 
     def ready(self, first: Delivery) -> list[Delivery]:
         """The withdrawals of its series, once all that replaces them is surely there."""
@@ -49,7 +52,9 @@ class Withdrawer:
         if self._orthanc:
             self._delete(self._orthanc, stored[0].study_uid, rows, replacements)
         elif self._to.withdraw == "iocm":
-            self._reject(rows, replacements, exact=rows[0].uid == stored[0].source_uid)
+            pairs = zip(rows, replacements, strict=True)
+            gone = [Instance(stored[0].study_uid, e.path, e.uid, "", r.sop_class) for e, r in pairs]
+            self._store.withdraw(gone, replacements[0], exact=rows[0].uid == stored[0].source_uid)
         else:
             raise RefusedError("the destination no longer has `withdraw` in its settings")
 
@@ -61,29 +66,16 @@ class Withdrawer:
         self, orthanc: Orthanc, study: str, rows: Sequence[Delivery], replacements: list[Envelope]
     ) -> None:
         for each in replacements:
-            if not (found := orthanc.instances(study, each.sop_instance)):
+            if not (found := orthanc.locate(study, "", each.sop_instance)) or not (
+                copy := orthanc.download(found[0], self._parts.archive.scratch)
+            ):
                 raise RefusedError(
                     "Orthanc lacks what replaces it; is `withdraw` the right Orthanc?"
                 )
-            copy = orthanc.download(found[0], self._parts.archive.scratch)
             try:
                 if not self._parts.decoder.is_copy(copy, each.file):
                     raise RefusedError("what replaces it came back changed, so it is not withdrawn")
             finally:
                 copy.unlink()
         for row in rows:
-            for instance in orthanc.instances(study, row.uid):
-                orthanc.delete(instance)
-
-    def _reject(
-        self, rows: Sequence[Delivery], replacements: list[Envelope], *, exact: bool
-    ) -> None:
-        """An exact instance must be able to return, if it is restored."""
-        uids = [(each.sop_class, row.uid) for each, row in zip(replacements, rows, strict=True)]
-        title = rejection_note.EXPIRED if exact else rejection_note.QUALITY
-        scratch = self._parts.archive.scratch
-        note = rejection_note.write_note(replacements[0].file, rows[0].path, uids, title, scratch)
-        try:
-            self._store.send(Envelope.of(note))
-        finally:
-            note.unlink()
+            orthanc.withdraw(orthanc.locate(study, "", row.uid), replacements[0], exact=True)

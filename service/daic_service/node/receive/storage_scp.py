@@ -5,15 +5,16 @@ import socketserver
 import threading
 import time
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 from pydicom import Dataset
 from pynetdicom import evt
 from pynetdicom.events import Event
 from pynetdicom.transport import RequestHandler, ThreadedAssociationServer
 
-from daic_service.net.association import application_entity, tune
+from daic_service.net.association import application_entity
 from daic_service.net.http_server import cannot_listen
+from daic_service.net.patches import stop_waiting, tune
 from daic_service.net.reception import Reception
 from daic_service.node.commitment.scp import Answerer
 from daic_service.node.commitment.scu import take_report
@@ -163,8 +164,8 @@ class _Session(RequestHandler):
         self._association.kill()
 
     def _on_close(self, event: Event) -> None:
-        if not self._admitted:  # pynetdicom would wait for a request until it timed out.
-            event.assoc.dul.to_user_queue.put(cast(Any, None))
+        if not self._admitted:
+            stop_waiting(event.assoc)
 
     def _on_action(self, event: Event) -> tuple[int, None]:
         take = self.server.answerer.take

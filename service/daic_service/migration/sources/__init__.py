@@ -1,1 +1,0 @@
-"""The three ways of reading from a PACS."""
