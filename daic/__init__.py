@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from daic.model.network import Model
     from daic.pipeline.decision import Decision
     from daic.policy.schema import Policy
+    from daic.reasons import ReasonCode
 
 __all__ = [
     "DaicError",
     "Decision",
     "Model",
     "Policy",
+    "ReasonCode",
     "Result",
     "assess",
     "optimise",
@@ -30,6 +32,7 @@ _HOMES = {
     "Decision": "pipeline.decision",
     "Model": "model.network",
     "Policy": "policy.schema",
+    "ReasonCode": "reasons",
 }
 
 

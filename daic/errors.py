@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from daic.reasons import ReasonCode
+
 
 class DaicError(Exception):
     """Base of every error that daic raises on purpose."""
@@ -28,9 +30,13 @@ class ImageError(DaicError, ValueError):
     """An image cannot be read, or cannot be handled safely.
 
     `reason` is the same sentence for every image with that fault, so that summaries can count it.
+    An error that can reach a record is raised with a `ReasonCode`, which supplies that sentence.
     """
 
-    def __init__(self, reason: str, detail: str = "") -> None:
+    def __init__(self, reason: ReasonCode | str, detail: str = "") -> None:
+        self.code = ReasonCode.UNKNOWN
+        if isinstance(reason, ReasonCode):
+            self.code, reason = reason, reason.sentence
         super().__init__(reason, detail)
         self.reason, self.detail = reason, detail
 

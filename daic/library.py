@@ -67,7 +67,7 @@ def recompress(
     known = Circumstances(referenced)
     decision = process(as_file(dataset), target, _checked(policy), known)
     if decision.action == "skipped":
-        raise ImageError(decision.reason)
+        raise ImageError(decision.reason_code)
     target.seek(0)
     return Result(dcmread(target), decision)
 
@@ -95,7 +95,7 @@ def recompress_series(
             paths[-1].write_bytes(as_file(each).getbuffer())
     for index, outcome in recompress_files(paths, _checked(policy), results.folder, uids):
         if outcome.file is None or outcome.decision.transfer_syntax is None:
-            raise ImageError(outcome.decision.reason, f"item {index + 1}")
+            raise ImageError(outcome.decision.reason_code, f"item {index + 1}")
         results.found[index] = outcome.file, outcome.decision
     return results
 

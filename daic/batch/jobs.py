@@ -12,7 +12,8 @@ from typing import IO, TYPE_CHECKING, Literal
 
 from daic.errors import DaicError
 from daic.pipeline.decision import Decision
-from daic.pipeline.series import REFERENCED, Attempt, Member, SeriesPlan
+from daic.pipeline.series import Attempt, Member, SeriesPlan
+from daic.reasons import ReasonCode
 from daic.runtime.files import new_file, sync
 from daic.runtime.isolation import WorkerLostError, Workers
 
@@ -25,9 +26,6 @@ _TIMEOUT_BYTES = 4 << 20
 _MAX_EFFORT_TIMES = 20
 #: Under this share of its raw size, an original is not worth decoding and coding once more.
 _WELL_COMPRESSED = 0.4
-
-BUNDLE = "it is an archive that may hold DICOM files; unpack it, and compress those"
-STALE_DICOMDIR = "a DICOMDIR names the old files; rebuild it with a tool such as dcmmkdir"
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Job:
     #: Also copy a file that is not DICOM.
     copy_other: bool = False
     timeout: float = DEFAULT_TIMEOUT
-    at_most: tuple[Literal["lossless", "unchanged"], str] | None = None
+    at_most: tuple[Literal["lossless", "unchanged"], ReasonCode] | None = None
 
 
 @dataclass(frozen=True)
@@ -89,10 +87,11 @@ def run(job: Job, workers: Workers) -> Outcome:
         try:
             return _synced(workers.call(_work, job, timeout=timeout))
         except WorkerLostError as loss:
+            why = ReasonCode.WORKER_HUNG if loss.hung else ReasonCode.WORKER_CRASHED
             if not steps:
-                return Outcome(Attempt(Decision("failed", f"{loss} on it", needs_attention=True)))
+                return Outcome(Attempt(Decision.of("failed", why, needs_attention=True)))
             if step := steps.pop(0) or (steps.pop(0) if loss.hung else None):
-                job = replace(job, at_most=(step, f"{loss} on it"))
+                job = replace(job, at_most=(step, why))
 
 
 def _synced(outcome: Outcome) -> Outcome:
@@ -121,9 +120,11 @@ def _work(job: Job) -> Outcome:
 def _for_original(job: Job, lossy: Decision) -> Job:
     raw_bytes = (lossy.pixel_bytes or 0) * (lossy.ratio or 0)
     if job.original_codec and lossy.bytes_in < _WELL_COMPRESSED * raw_bytes:
-        return replace(job, series=SeriesPlan(), at_most=("unchanged", "it came compressed"))
+        return replace(
+            job, series=SeriesPlan(), at_most=("unchanged", ReasonCode.ORIGINAL_ALREADY_COMPRESSED)
+        )
     return replace(
-        job, series=SeriesPlan("lossless", REFERENCED, lossless_codec=job.original_codec)
+        job, series=SeriesPlan("lossless", ReasonCode.REFERENCED, lossless_codec=job.original_codec)
     )
 
 
@@ -144,7 +145,7 @@ def _coded(job: Job) -> Outcome:
 
 def _attempt(job: Job, source: IO[bytes], target: IO[bytes]) -> Attempt:
     from daic.dicom.bundles import holds_dicom
-    from daic.pipeline.path import DICOMDIR, Circumstances, attempt
+    from daic.pipeline.path import Circumstances, attempt
 
     known = Circumstances(
         job.referenced, job.sender, series=job.series, at_most=job.at_most, scratch=job.scratch
@@ -154,11 +155,11 @@ def _attempt(job: Job, source: IO[bytes], target: IO[bytes]) -> Attempt:
     if decision.action != "skipped":
         return result
     if holds_dicom(job.source):
-        decision = replace(decision, reason=BUNDLE, needs_attention=True)
+        decision = decision.because(ReasonCode.BUNDLE, needs_attention=True)
     elif not job.copy_other:
         return result
-    elif decision.reason == DICOMDIR:
-        decision = replace(decision, reason=STALE_DICOMDIR, needs_attention=True)
+    elif decision.reason_code == ReasonCode.DICOMDIR_LEFT_OUT:
+        decision = decision.because(ReasonCode.DICOMDIR_STALE, needs_attention=True)
     source.seek(0)
     shutil.copyfileobj(source, target)
     copied = replace(decision, action="unchanged", bytes_out=decision.bytes_in)

@@ -11,7 +11,8 @@ from daic.batch.journal import Earlier, Journal
 from daic.batch.roster import Group, Listed
 from daic.batch.walking import walk
 from daic.pipeline.decision import Decision
-from daic.pipeline.series import NOT_IMAGE, Standing
+from daic.pipeline.series import Standing
+from daic.reasons import ReasonCode
 from daic.runtime.files import publish
 
 
@@ -30,7 +31,7 @@ class Mirror:
         """What the series is here, if any of it is here."""
         kinds, replaceable, stale = set(), True, False
         for earlier, decision in self._results(group):
-            kinds |= {decision.action} if decision.reason != NOT_IMAGE else set()
+            kinds |= {decision.action} if decision.reason_code != ReasonCode.NOT_IMAGE else set()
             in_run = group.holds(earlier.source, earlier.target)
             replaceable = replaceable and in_run and not self.is_pinned(decision)
             stale = stale or self._is_stale(decision)
@@ -47,7 +48,7 @@ class Mirror:
         if earlier.stamp != f"{source_stamp} {stamp(output)}":
             return None
         fits = decision.action == "unchanged" or (decision.action == "lossy") == lossy
-        decided = lossy is not None or decision.reason == NOT_IMAGE
+        decided = lossy is not None or decision.reason_code == ReasonCode.NOT_IMAGE
         stands = decided and fits and not self._is_stale(decision)
         return decision if stands or self.is_pinned(decision) else None
 

@@ -20,14 +20,10 @@ from daic.batch.walking import STATE
 from daic.pipeline.decision import Decision, Record
 from daic.pipeline.series import Member, SeriesPlan, Standing, plan_series
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.runtime.files import make_folder
 from daic.runtime.isolation import Workers
 from daic.runtime.spooled import Spooled
-
-DISK_FULL = "the disk is full; free some space and run the same command again"
-IN_THE_WAY = "a different file is already in its place in the output; move one of them"
-BROKEN_LINK = "it is a broken link; mend or remove it"
-WITHHELD = "its series would change kind, and another of its files failed; mend that and run again"
 
 _SCANNED_AT_ONCE = 64
 
@@ -159,18 +155,18 @@ class Run:
         """The source's stamp, if it needs a worker."""
         source, lossy = file.source, {"lossy": True, "lossless": False}.get(plan.kind)
         if source.is_symlink() and not source.exists():
-            return _failure(source, BROKEN_LINK, f"it points to {source.readlink()}")
+            return _failure(source, ReasonCode.BROKEN_LINK, f"it points to {source.readlink()}")
         try:
             before = stamp(source)
             if source.is_dir():
                 raise PermissionError(errno.EACCES, "the folder cannot be listed", source)
             if not source.is_file():
-                return Entry(source, None, Decision("skipped", "not an ordinary file"))
+                return Entry(source, None, Decision.of("skipped", ReasonCode.NOT_ORDINARY_FILE))
             if self._mirror and (decision := self._mirror.finished(file, before, lossy=lossy)):
                 return Entry(source, self._mirror.root / file.target, decision, resumed=True)
         except OSError as error:
             return self._failed(source, error)
-        return _failure(source, DISK_FULL) if self._disk_full else before
+        return _failure(source, ReasonCode.DISK_FULL) if self._disk_full else before
 
     def _complete(self, work: Work[_Series, _Item]) -> Iterator[Entry]:
         """The whole series is published before any of it is reported."""
@@ -189,7 +185,9 @@ class Run:
             for item, outcome in ready:
                 source = item[0].source
                 entries.append(
-                    _failure(source, WITHHELD) if withheld else self._put(*item, outcome)
+                    _failure(source, ReasonCode.SERIES_WITHHELD)
+                    if withheld
+                    else self._put(*item, outcome)
                 )
         finally:
             work.discard()
@@ -202,9 +200,11 @@ class Run:
             return None
         try:
             if stamp(file.source) != before:
-                return _failure(file.source, "it changed while it was being read; run again")
+                return _failure(file.source, ReasonCode.SOURCE_CHANGED)
             if not self._mirror.accepts(file, outcome.decision, outcome.file):
-                return _failure(file.source, IN_THE_WAY, str(self._mirror.root / file.target))
+                return _failure(
+                    file.source, ReasonCode.OUTPUT_IN_THE_WAY, str(self._mirror.root / file.target)
+                )
         except OSError as error:
             return self._failed(file.source, error)
         return None
@@ -220,11 +220,11 @@ class Run:
 
     def _failed(self, source: Path, error: Exception) -> Entry:
         if not isinstance(error, OSError):  # Such as a cluster giving up on the task.
-            return _failure(source, "its worker failed", type(error).__name__)
+            return _failure(source, ReasonCode.WORKER_FAILED, type(error).__name__)
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._disk_full = True
-            return _failure(source, DISK_FULL)
-        return _failure(source, "it could not be read or written", error.strerror or "")
+            return _failure(source, ReasonCode.DISK_FULL)
+        return _failure(source, ReasonCode.IO_ERROR, error.strerror or "")
 
 
 def _changes_kind(work: Work[_Series, _Item]) -> bool:
@@ -234,11 +234,11 @@ def _changes_kind(work: Work[_Series, _Item]) -> bool:
     return standing.lossy != any(outcome.decision.action == "lossy" for _, outcome in work.done)
 
 
-def _failure(source: Path, reason: str, detail: str = "") -> Entry:
+def _failure(source: Path, code: ReasonCode, detail: str = "") -> Entry:
     size = 0
     with suppress(OSError):
         size = source.stat().st_size
-    decision = Decision("failed", reason, detail, bytes_in=size, needs_attention=True)
+    decision = Decision.of("failed", code, detail, bytes_in=size, needs_attention=True)
     return Entry(source, None, decision)
 
 

@@ -160,7 +160,7 @@ class _Feed(Generic[S, T]):
 
 
 def _without_loss(tally: Tally, plan: SeriesPlan, first: Attempt) -> SeriesPlan | None:
-    return tally.second_plan(first.decision) if first.decision.action == "lossy" else None
+    return tally.second_plan(first) if first.decision.action == "lossy" else None
 
 
 def _in_one_codec(

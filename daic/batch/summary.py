@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from daic.pipeline.decision import Action, Decision
-from daic.pipeline.series import EXACT
+from daic.reasons import ReasonCode
 
 
 @dataclass
@@ -77,7 +77,7 @@ class Summary:
             self.rules[decision.rule] += 1
         if decision.action not in ("skipped", "failed"):
             self.written.add(decision)
-        if decision.action != "lossy" or decision.reason == EXACT:
+        if decision.action != "lossy" or decision.reason_code == ReasonCode.EXACT_IN_LOSSY_SERIES:
             self.reasons[decision.action, decision.reason] += 1
         else:
             self.judged[decision.model or NOISE].add(decision)

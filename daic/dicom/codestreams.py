@@ -12,8 +12,8 @@ from daic.backends import Frame
 from daic.dicom import jpegxl
 from daic.dicom.syntaxes import XL_REPACKED, XL_SYNTAXES
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
-UNDECODABLE = "its pixel data cannot be decoded"
 FORMATS = {
     "JPEG": uid.JPEGTransferSyntaxes,
     "JPEG-LS": uid.JPEGLSTransferSyntaxes,
@@ -48,7 +48,7 @@ def inspect(data: bytes, syntax: str) -> Codestream | None:
             *sides, precision, perceptual = jpegxl.read_header(data)
             return Codestream(_shape(*sides), precision, None, perceptual or syntax == XL_REPACKED)
     except (ArithmeticError, LookupError, OSError, RuntimeError, ValueError, struct.error):
-        raise ImageError(UNDECODABLE, "a frame's header is damaged") from None
+        raise ImageError(ReasonCode.UNDECODABLE, "a frame's header is damaged") from None
     return None
 
 
@@ -75,7 +75,7 @@ def check_agrees(data: bytes, syntax: str, frame: Frame) -> None:
         stream.signed is not None
         and (stream.precision, stream.signed) != (frame.bits_stored, frame.signed)
     ):
-        raise ImageError("the codec's output does not agree with the image's header")
+        raise ImageError(ReasonCode.CODEC_HEADER_MISMATCH)
 
 
 def bare(data: bytes) -> bytes:

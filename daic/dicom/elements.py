@@ -16,12 +16,12 @@ from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
 from pydicom.values import convert_SQ
 
 from daic.dicom import limits
-from daic.dicom.reading import DAMAGED, PIXEL_DATA, TOO_DEEP, UNDEFINED, parsing
+from daic.dicom.reading import PIXEL_DATA, UNDEFINED, parsing
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
 ITEM = b"\xfe\xff\x00\xe0"
 SEQUENCE_END = b"\xfe\xff\xdd\xe0\0\0\0\0"
-SIGNED = "it has a digital signature, which any change would break"
 
 _ITEM_END = b"\xfe\xff\x0d\xe0\0\0\0\0"
 _SIGNATURES = 0xFFFAFFFA
@@ -58,7 +58,7 @@ def element_header(tag: int, vr: str | None, length: int) -> bytes:
 
 def _data_set(dataset: Dataset, form: _Form, depth: int) -> bytes:
     if depth > limits.NESTING:
-        raise ImageError(TOO_DEEP)
+        raise ImageError(ReasonCode.NESTED_TOO_DEEP)
     elements = sorted((int(tag), element) for tag, element in dataset.items())
     # Group lengths are retired, and would now be wrong.
     return b"".join(_element(tag, e, form, depth) for tag, e in elements if tag & 0xFFFF)
@@ -81,9 +81,9 @@ def _element(tag: int, element: DataElement | RawDataElement, form: _Form, depth
 
     value = element.value or b""
     if element.length == UNDEFINED and tag == PIXEL_DATA:
-        raise ImageError("its icon is compressed in the image's present transfer syntax")
+        raise ImageError(ReasonCode.COMPRESSED_ICON)
     if element.length != len(value) or vr not in STANDARD_VR:
-        raise ImageError(DAMAGED, f"the element {element.tag} is malformed")
+        raise ImageError(ReasonCode.DAMAGED, f"the element {element.tag} is malformed")
     if vr == "SQ":
         found = convert_SQ(value, element.is_implicit_VR, element.is_little_endian)
         return _sequence(tag, list(found), False, form, depth)
@@ -94,7 +94,7 @@ def _element(tag: int, element: DataElement | RawDataElement, form: _Form, depth
 
 def _sequence(tag: int, items: list[Dataset], undefined: bool, form: _Form, depth: int) -> bytes:
     if tag == _SIGNATURES and items:
-        raise ImageError(SIGNED)
+        raise ImageError(ReasonCode.SIGNED)
     parts = []
     for item in items:
         body = _data_set(item, form, depth + 1)

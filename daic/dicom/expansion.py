@@ -15,26 +15,17 @@ from pydicom.pixels.utils import as_pixel_options
 
 from daic.backends import Pixels
 from daic.dicom import limits
-from daic.dicom.codestreams import UNDECODABLE
 from daic.dicom.elements import SEQUENCE_END, element_header, encode
 from daic.dicom.fragments import decode, decoding, encoded_frames, stream_of
 from daic.dicom.frames import NATIVE, TRANSFORMED, TRANSFORMING, Image, check_labelled
-from daic.dicom.layout import UNUSUAL, Layout
-from daic.dicom.reading import (
-    PIXEL_DATA,
-    TOO_DEEP,
-    TOO_LARGE,
-    UNDEFINED,
-    Source,
-    open_source,
-    parsing,
-    spool,
-)
+from daic.dicom.layout import Layout
+from daic.dicom.reading import PIXEL_DATA, UNDEFINED, Source, open_source, parsing, spool
 from daic.dicom.repacking import jpeg_of
 from daic.dicom.syntaxes import DCT_SYNTAXES, XL_REPACKED
 from daic.dicom.values import number, text
 from daic.dicom.writing import Fragments, around_pixels
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
 _CHUNK = 1 << 20
 _RLE_HEADER = 64
@@ -54,7 +45,9 @@ def expand(file: IO[bytes], target: IO[bytes], syntax: str, scratch: Path | None
             _copy_native(source, pixels)
         pixels.write(b"\0" * (pixels.tell() % 2))
         if pixels.tell() >= UNDEFINED:
-            raise ImageError(TOO_LARGE, "uncompressed, its pixels would not fit one element")
+            raise ImageError(
+                ReasonCode.TOO_LARGE, "uncompressed, its pixels would not fit one element"
+            )
         head, tail = around_pixels(source, header, syntax)
         target.write(head)
         if source.pixel_data:
@@ -72,7 +65,7 @@ def _native_vr(header: Dataset) -> str:
 def _expand_icons(dataset: Dataset, syntax: uid.UID, depth: int) -> None:
     """Pixel data in an item may be compressed in the syntax of the whole (PS3.5 8.2)."""
     if depth > limits.NESTING:
-        raise ImageError(TOO_DEEP)
+        raise ImageError(ReasonCode.NESTED_TOO_DEEP)
     for tag, element in list(dataset.items()):
         if element.VR == "SQ":
             for item in dataset[tag].value:
@@ -98,7 +91,7 @@ def _expand_icon(item: Dataset, fragments: bytes, syntax: uid.UID) -> None:
 def _copy_native(source: Source, target: IO[bytes]) -> None:
     assert source.pixel_data
     if source.syntax not in NATIVE:
-        raise ImageError("daic does not decode its transfer syntax")
+        raise ImageError(ReasonCode.UNSUPPORTED_TRANSFER_SYNTAX)
     bits = int(number(source.header, "BitsAllocated") or 8)
     word = max(bits // 8, 2 if source.pixel_data.vr == "OW" else 1)
     source.body.seek(source.pixel_data.start)
@@ -113,7 +106,7 @@ def _decoded(source: Source, header: Dataset) -> Iterator[Pixels]:
     layout = Layout.of(source.header)
     assert source.pixel_data
     if layout.frames * layout.frame_bytes > limits.most_decoded(source.pixel_data.length):
-        raise ImageError(TOO_LARGE, f"it claims {layout.describe()}")
+        raise ImageError(ReasonCode.TOO_LARGE, f"it claims {layout.describe()}")
     if source.syntax == XL_REPACKED:
         return _decoded(_as_jpeg(source, layout), header)
     if layout.bits_allocated == 1 and layout.samples == 1:
@@ -130,7 +123,7 @@ def _decoded(source: Source, header: Dataset) -> Iterator[Pixels]:
     try:
         image = Image(source)
     except ImageError as error:
-        if error.reason != UNUSUAL:
+        if error.code != ReasonCode.UNSUPPORTED_PIXEL_FORMAT:
             raise
         return _through_pydicom(source, header, layout)
     if image.lossy_codestream():
@@ -175,9 +168,9 @@ def _bits(data: bytes, syntax: str, layout: Layout) -> Pixels:
         if len(values) < count and len(values) - (count + 7) // 8 in (0, 1):
             values = np.unpackbits(values, bitorder="little")[:count]
     else:
-        raise ImageError("daic does not decode its transfer syntax")
+        raise ImageError(ReasonCode.UNSUPPORTED_TRANSFER_SYNTAX)
     if len(values) - count not in (0, 1) or values.min() < 0 or values[:count].max() > 1:
-        raise ImageError(UNDECODABLE, "a frame does not hold one bit for each pixel")
+        raise ImageError(ReasonCode.UNDECODABLE, "a frame does not hold one bit for each pixel")
     return values[:count].astype(np.uint8)
 
 
@@ -185,7 +178,9 @@ def _through_pydicom(source: Source, header: Dataset, layout: Layout) -> Iterato
     """For formats that daic never writes. pydicom knows how writers mislabel colour in JPEG."""
     assert source.pixel_data
     if layout.bits_allocated % 8:
-        raise ImageError(UNUSUAL, f"{layout.bits_allocated} bits allocated")
+        raise ImageError(
+            ReasonCode.UNSUPPORTED_PIXEL_FORMAT, f"{layout.bits_allocated} bits allocated"
+        )
     try:
         options = as_pixel_options(source.header, pixel_keyword="PixelData")
         source.body.seek(source.pixel_data.start)
@@ -196,4 +191,4 @@ def _through_pydicom(source: Source, header: Dataset, layout: Layout) -> Iterato
                 header.add_new("PhotometricInterpretation", "CS", colour)
             yield frame.astype(layout.dtype, copy=False)
     except (AttributeError, NotImplementedError, RuntimeError, ValueError) as error:
-        raise ImageError(UNDECODABLE, type(error).__name__) from None
+        raise ImageError(ReasonCode.UNDECODABLE, type(error).__name__) from None

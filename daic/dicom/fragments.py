@@ -10,12 +10,13 @@ from pydicom import uid
 from pydicom.encaps import generate_frames, parse_fragments
 
 from daic.backends import Pixels
-from daic.dicom.codestreams import UNDECODABLE, Codestream, bare, inspect
+from daic.dicom.codestreams import Codestream, bare, inspect
 from daic.dicom.jpegxl import unpadded
 from daic.dicom.layout import Layout
-from daic.dicom.reading import DAMAGED, Source, parsing
+from daic.dicom.reading import Source, parsing
 from daic.dicom.syntaxes import DCT_SYNTAXES, JPEG_FAMILY, XL_SYNTAXES
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
 _END_OF_IMAGE = b"\xff\xd9"
 _ANOTHER_FRAME = re.compile(rb"\xff\xd9[\0\xff]?(\xff\xd8\xff|\xff\x4f\xff\x51)")
@@ -40,10 +41,10 @@ def encoded_frames(source: Source, layout: Layout) -> Iterator[bytes]:
         marked = source.syntax.startswith(JPEG_FAMILY) and source.syntax not in XL_SYNTAXES
         joined = marked and _ANOTHER_FRAME.search(frame)
         if joined or count > layout.frames:
-            raise ImageError(DAMAGED, _MISCOUNTED)
+            raise ImageError(ReasonCode.DAMAGED, _MISCOUNTED)
         yield frame
     if count != layout.frames:
-        raise ImageError(DAMAGED, _MISCOUNTED)
+        raise ImageError(ReasonCode.DAMAGED, _MISCOUNTED)
 
 
 def _check_one_fragment_each(source: Source, layout: Layout) -> None:
@@ -53,14 +54,14 @@ def _check_one_fragment_each(source: Source, layout: Layout) -> None:
     with parsing():
         count, _ = parse_fragments(cast(BinaryIO, source.body))
     if count != 1 + layout.frames:
-        raise ImageError(DAMAGED, _MISCOUNTED)
+        raise ImageError(ReasonCode.DAMAGED, _MISCOUNTED)
 
 
 def stream_of(data: bytes, syntax: str, layout: Layout) -> Codestream | None:
     """What a frame says of itself, held to the layout. None for RLE."""
     stream = inspect(data, syntax)
     if stream and (stream.shape != layout.shape or stream.precision > 16):
-        raise ImageError(DAMAGED, "a frame's size is not what the header says")
+        raise ImageError(ReasonCode.DAMAGED, "a frame's size is not what the header says")
     return stream
 
 
@@ -68,7 +69,7 @@ def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
     """A frame of the JPEG family that `stream_of` has passed."""
     # Decoders make up what is missing from a frame that was cut short.
     if syntax not in XL_SYNTAXES and _END_OF_IMAGE not in data.rstrip(b"\0")[-8:]:
-        raise ImageError(UNDECODABLE, "a frame has no end marker")
+        raise ImageError(ReasonCode.UNDECODABLE, "a frame has no end marker")
     with decoding():
         if syntax in uid.JPEG2000TransferSyntaxes:
             # HTJ2K too: imagecodecs swallows OpenJPH's errors, and returns pixels all the same.
@@ -83,7 +84,7 @@ def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
         else:
             pixels = imagecodecs.jpeg8_decode(data)
     if pixels.shape != layout.shape:
-        raise ImageError(UNDECODABLE, "a frame decodes to the wrong size")
+        raise ImageError(ReasonCode.UNDECODABLE, "a frame decodes to the wrong size")
     return pixels
 
 
@@ -94,4 +95,4 @@ def decoding() -> Iterator[None]:
     except ImageError:
         raise
     except (RuntimeError, ValueError, IndexError) as error:
-        raise ImageError(UNDECODABLE, str(error)[:120]) from None
+        raise ImageError(ReasonCode.UNDECODABLE, str(error)[:120]) from None

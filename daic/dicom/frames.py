@@ -10,15 +10,15 @@ from pydicom import uid
 
 from daic.backends import Frame, Pixels, value_limits
 from daic.dicom import limits
-from daic.dicom.codestreams import FORMATS, UNDECODABLE, Codestream, format_of
+from daic.dicom.codestreams import FORMATS, Codestream, format_of
 from daic.dicom.fragments import decode, decoding, encoded_frames, stream_of
-from daic.dicom.layout import HIDDEN_BITS, UNTIDY, UNUSUAL, Layout, stored_values
-from daic.dicom.reading import TOO_LARGE, TRUNCATED, PixelData, Source
+from daic.dicom.layout import Layout, stored_values
+from daic.dicom.reading import PixelData, Source
 from daic.dicom.syntaxes import JPEG_FAMILY, XL_SYNTAXES
 from daic.dicom.values import frame_macros, number, text
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
-MISLABELLED = "it is mislabelled: its pixel data is not in the transfer syntax that it names"
 NATIVE = (
     uid.ImplicitVRLittleEndian,
     uid.ExplicitVRLittleEndian,
@@ -49,10 +49,13 @@ class Image:
         self.layout = Layout.of(self.header)
         self.layout.check_recodable(self.header)
         if source.syntax not in DECODABLE:
-            raise ImageError("daic does not decode its transfer syntax", source.syntax.name[:64])
+            raise ImageError(ReasonCode.UNSUPPORTED_TRANSFER_SYNTAX, source.syntax.name[:64])
         transformed = self.layout.photometric in TRANSFORMED
         if transformed and source.syntax in TRANSFORMING:
-            raise ImageError(UNUSUAL, f"it decodes to RGB, not {self.layout.photometric}")
+            raise ImageError(
+                ReasonCode.UNSUPPORTED_PIXEL_FORMAT,
+                f"it decodes to RGB, not {self.layout.photometric}",
+            )
         self._check_size()
 
     def frames(self) -> Iterator[Frame]:
@@ -90,7 +93,7 @@ class Image:
                 for words in self._words():
                     stored_values(words, self.layout.bits_stored, self.layout.dtype)
         except ImageError as error:
-            if error.reason not in (UNTIDY, HIDDEN_BITS):
+            if error.code not in (ReasonCode.UNUSUAL_PIXEL_FORMAT, ReasonCode.HIDDEN_BITS):
                 raise
             return True
         return False
@@ -124,13 +127,15 @@ class Image:
         if self.data.encapsulated:
             if claimed > limits.most_decoded(self.data.length):
                 detail = f"{self.data.length:,} bytes claim to hold {self.layout.describe()}"
-                raise ImageError(TOO_LARGE, detail)
+                raise ImageError(ReasonCode.TOO_LARGE, detail)
         elif self.data.length < claimed:
-            raise ImageError(TRUNCATED, f"it has too few bytes for {self.layout.describe()}")
+            raise ImageError(
+                ReasonCode.TRUNCATED, f"it has too few bytes for {self.layout.describe()}"
+            )
         elif (excess := self.data.length - claimed) > 1:
             self.source.body.seek(self.data.start + claimed)
             if excess >= self.layout.frame_bytes or self.source.body.read(excess).strip(b"\0"):
-                raise ImageError("it holds more pixel data than its header describes")
+                raise ImageError(ReasonCode.EXTRA_PIXEL_DATA)
 
     def _native(self) -> Iterator[Pixels]:
         layout, body = self.layout, self.source.body
@@ -173,12 +178,12 @@ class Image:
             return pixels
         if layout.signed and not stream.signed:
             if stream.precision < layout.bits_stored and pixels.max() >> (stream.precision - 1):
-                raise ImageError(UNDECODABLE, "the sign of its values is in doubt")
+                raise ImageError(ReasonCode.UNDECODABLE, "the sign of its values is in doubt")
             if stream.precision <= layout.bits_allocated:
                 return stored_values(pixels, stream.precision, layout.dtype)
         low, high = value_limits(layout.bits_stored, signed=layout.signed)
         if pixels.min() < low or pixels.max() > high:
-            raise ImageError(UNDECODABLE, "its values do not fit its header")
+            raise ImageError(ReasonCode.UNDECODABLE, "its values do not fit its header")
         return pixels
 
 
@@ -190,15 +195,15 @@ def check_labelled(source: Source) -> None:
         return
     if data.encapsulated == (syntax in NATIVE):
         form = "encapsulated" if data.encapsulated else "not encapsulated"
-        raise ImageError(MISLABELLED, f"it is {form}, under {syntax.name:.64}")
+        raise ImageError(ReasonCode.MISLABELLED, f"it is {form}, under {syntax.name:.64}")
     if data.encapsulated:
         source.body.seek(data.start + 4)
         source.body.seek(int.from_bytes(source.body.read(4), "little") + 8, os.SEEK_CUR)
         found = format_of(source.body.read(_FRAME_START))
         if found and syntax in DECODABLE and syntax not in FORMATS[found]:
-            raise ImageError(MISLABELLED, f"it is {found}, under {syntax.name}")
+            raise ImageError(ReasonCode.MISLABELLED, f"it is {found}, under {syntax.name}")
         if not found and syntax in DECODABLE and _is_raw(source, data):
-            raise ImageError(MISLABELLED, f"it is not compressed, under {syntax.name}")
+            raise ImageError(ReasonCode.MISLABELLED, f"it is not compressed, under {syntax.name}")
 
 
 def _is_raw(source: Source, data: PixelData) -> bool:
@@ -218,9 +223,9 @@ def _is_raw(source: Source, data: PixelData) -> bool:
 def _pixel_data(source: Source) -> PixelData:
     header = source.header
     if "FloatPixelData" in header or "DoubleFloatPixelData" in header:
-        raise ImageError("floating-point pixels cannot be compressed")
+        raise ImageError(ReasonCode.FLOATING_POINT)
     if source.pixel_data is None:
         if "BitsAllocated" in header and "PixelDataProviderURL" not in header:
-            raise ImageError(TRUNCATED, "it describes an image and holds none")
-        raise ImageError("it is not an image")
+            raise ImageError(ReasonCode.TRUNCATED, "it describes an image and holds none")
+        raise ImageError(ReasonCode.NOT_IMAGE)
     return source.pixel_data

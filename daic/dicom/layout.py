@@ -8,14 +8,12 @@ from pydicom import Dataset
 
 from daic.backends import Pixels
 from daic.dicom import limits
-from daic.dicom.reading import DAMAGED, TOO_LARGE, parsing
+from daic.dicom.reading import parsing
 from daic.dicom.values import number, text
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
 MONOCHROME = ("MONOCHROME1", "MONOCHROME2")
-UNUSUAL = "its pixel format is not one that every decoder handles once compressed"
-UNTIDY = "its pixel format is unusual, so it can only be kept bit for bit"
-HIDDEN_BITS = "bits outside the stored ones hold data, such as an overlay"
 
 _SAMPLES = {"MONOCHROME1": 1, "MONOCHROME2": 1, "PALETTE COLOR": 1, "RGB": 3, "YBR_FULL": 3}
 _SUBSAMPLED = ("_422", "_420")
@@ -38,7 +36,10 @@ class Layout:
     @parsing()
     def of(cls, header: Dataset) -> "Layout":
         if "SamplesPerPixel" not in header:
-            raise ImageError(UNUSUAL, "it lacks Samples per Pixel, as ACR-NEMA files do")
+            raise ImageError(
+                ReasonCode.UNSUPPORTED_PIXEL_FORMAT,
+                "it lacks Samples per Pixel, as ACR-NEMA files do",
+            )
         # Writers put 0 or worse here for one frame. The pixel data is held to the count later.
         several = (number(header, "NumberOfFrames") or 0) > 1
         frames = _count(header, "NumberOfFrames") if several else 1
@@ -55,9 +56,9 @@ class Layout:
         )
         samples = layout.rows * layout.columns * layout.samples
         if samples > limits.SAMPLES_PER_FRAME or frames > limits.FRAMES:
-            raise ImageError(TOO_LARGE, f"it claims {layout.describe()}")
+            raise ImageError(ReasonCode.TOO_LARGE, f"it claims {layout.describe()}")
         if layout.bits_stored > layout.bits_allocated:
-            raise ImageError(DAMAGED, "it stores more bits than it allocates")
+            raise ImageError(ReasonCode.DAMAGED, "it stores more bits than it allocates")
         return layout
 
     @property
@@ -82,26 +83,30 @@ class Layout:
 
     def check_recodable(self, header: Dataset) -> None:
         if self.bits_allocated not in (8, 16):
-            raise ImageError(UNUSUAL, f"{self.bits_allocated} bits allocated")
+            raise ImageError(
+                ReasonCode.UNSUPPORTED_PIXEL_FORMAT, f"{self.bits_allocated} bits allocated"
+            )
         if self.samples not in (1, 3) or self.photometric.endswith(_SUBSAMPLED):
-            raise ImageError(UNUSUAL, self._colour())
+            raise ImageError(ReasonCode.UNSUPPORTED_PIXEL_FORMAT, self._colour())
         if number(header, "HighBit") is None:  # DCMTK could not decode the result.
-            raise ImageError(UNUSUAL, "it lacks High Bit")
+            raise ImageError(ReasonCode.UNSUPPORTED_PIXEL_FORMAT, "it lacks High Bit")
 
     def check_plain(self, header: Dataset) -> None:
         """Raises unless the header says that each word holds one value, in its low bits."""
         if self.narrow:
             detail = f"{self.bits_allocated} bits allocated, {self.bits_stored} stored"
-            raise ImageError(UNTIDY, detail)
+            raise ImageError(ReasonCode.UNUSUAL_PIXEL_FORMAT, detail)
         if _SAMPLES.get(self.photometric) != self.samples:
-            raise ImageError(UNTIDY, self._colour())
+            raise ImageError(ReasonCode.UNUSUAL_PIXEL_FORMAT, self._colour())
         if self.signed and self.photometric not in MONOCHROME:
-            raise ImageError(UNTIDY, "signed colour")
+            raise ImageError(ReasonCode.UNUSUAL_PIXEL_FORMAT, "signed colour")
         if number(header, "HighBit") != self.bits_stored - 1:
-            raise ImageError(UNTIDY, "the high bit is not the last stored bit")
+            raise ImageError(
+                ReasonCode.UNUSUAL_PIXEL_FORMAT, "the high bit is not the last stored bit"
+            )
         for group in _OVERLAY_GROUPS:
             if group << 16 | 0x0102 in header and group << 16 | 0x3000 not in header:
-                raise ImageError(HIDDEN_BITS)
+                raise ImageError(ReasonCode.HIDDEN_BITS)
 
     def _colour(self) -> str:
         return f"{self.photometric or 'no colour space':.16} with {self.samples} samples a pixel"
@@ -115,12 +120,12 @@ def stored_values(words: Pixels, bits: int, dtype: np.dtype[Any]) -> Pixels:
         return words
     values: Pixels = words << spare >> spare
     if ((values != words) & (words >> bits != 0)).any():
-        raise ImageError(HIDDEN_BITS)
+        raise ImageError(ReasonCode.HIDDEN_BITS)
     return values
 
 
 def _count(header: Dataset, keyword: str) -> int:
     value = number(header, keyword)
     if value is None or value < 1 or value != int(value):
-        raise ImageError(DAMAGED, f"{keyword} is missing or not a positive whole number")
+        raise ImageError(ReasonCode.DAMAGED, f"{keyword} is missing or not a positive whole number")
     return int(value)

@@ -22,13 +22,10 @@ from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
 from daic.dicom import limits
 from daic.dicom.values import text
 from daic.errors import DaicError, ImageError
+from daic.reasons import ReasonCode
 
 PIXEL_DATA = 0x7FE00010
 UNDEFINED = 0xFFFFFFFF
-TRUNCATED = "the file is truncated"
-DAMAGED = "the file is damaged"
-TOO_LARGE = "it is beyond daic's limits on size"
-TOO_DEEP = f"its sequences are nested more than {limits.NESTING} deep"
 
 _MAGIC_AT = 128
 _FRAME_OF_REFERENCE = 0x00200052
@@ -47,7 +44,7 @@ _Span = tuple[int, int]
 
 
 class NotDicomError(ImageError):
-    def __init__(self, reason: str = "not a DICOM file", detail: str = "") -> None:
+    def __init__(self, reason: ReasonCode = ReasonCode.NOT_DICOM, detail: str = "") -> None:
         super().__init__(reason, detail)
 
 
@@ -96,7 +93,7 @@ class Source:
                 return head
             tail = self._read(implicit, seen)
             if self.body.tell() != self.size:
-                raise ImageError(DAMAGED, "something unreadable follows the pixels")
+                raise ImageError(ReasonCode.DAMAGED, "something unreadable follows the pixels")
             return _like(head, [*head.items(), *tail.items()])
 
     def identifiers(self) -> Dataset:
@@ -123,15 +120,15 @@ class Source:
             if number > last:
                 return True
             if self.size - position < length < UNDEFINED:
-                raise ImageError(TRUNCATED)
+                raise ImageError(ReasonCode.TRUNCATED)
             # What is not an element at all mostly reads as one of the lowest groups.
             if number < highest and number < _FIRST_DATA_TAG:
-                raise ImageError(DAMAGED, f"the element {tag} is out of order")
+                raise ImageError(ReasonCode.DAMAGED, f"the element {tag} is out of order")
             # pydicom may ask about the first element twice.
             asked_again = position <= first_value and len(seen) == 1 and number != PIXEL_DATA
             repeated = number in seen and not asked_again
             if repeated and (number == PIXEL_DATA or not self._same(seen[number], length)):
-                raise ImageError(DAMAGED, f"the element {tag} is there twice")
+                raise ImageError(ReasonCode.DAMAGED, f"the element {tag} is there twice")
             seen[number], highest = (position, length), max(highest, number)
             return number == PIXEL_DATA
 
@@ -151,10 +148,10 @@ class Source:
         order = "<" if self.little_endian else ">"
         start = self._take(8)
         if struct.unpack(f"{order}HH", start[:4]) != divmod(PIXEL_DATA, 1 << 16):
-            raise ImageError(DAMAGED, "it has a stray delimiter")
+            raise ImageError(ReasonCode.DAMAGED, "it has a stray delimiter")
         vr = None if implicit else start[4:6].decode("latin-1")
         if vr is not None and vr not in EXPLICIT_VR_LENGTH_32:
-            raise ImageError(DAMAGED, "Pixel Data has no valid VR")
+            raise ImageError(ReasonCode.DAMAGED, "Pixel Data has no valid VR")
         (length,) = struct.unpack(f"{order}I", start[4:] if implicit else self._take(4))
         first = self.body.tell()
         if length != UNDEFINED:
@@ -165,7 +162,9 @@ class Source:
             if group << 16 | element == _SEQUENCE_END:
                 return PixelData(first, self.body.tell() - first, True, vr)
             if group << 16 | element != _ITEM:
-                raise ImageError(DAMAGED, "the pixel fragments are not properly delimited")
+                raise ImageError(
+                    ReasonCode.DAMAGED, "the pixel fragments are not properly delimited"
+                )
             self._skip(length)
 
     def _only_padding_left(self) -> bool:
@@ -176,12 +175,12 @@ class Source:
 
     def _take(self, count: int) -> bytes:
         if len(data := self.body.read(count)) < count:
-            raise ImageError(TRUNCATED)
+            raise ImageError(ReasonCode.TRUNCATED)
         return data
 
     def _skip(self, count: int) -> None:
         if self.body.seek(count, os.SEEK_CUR) > self.size:
-            raise ImageError(TRUNCATED)
+            raise ImageError(ReasonCode.TRUNCATED)
 
 
 @contextmanager
@@ -226,12 +225,12 @@ def parsing() -> Iterator[None]:
         raise
     except Exception as error:
         if RecursionError in (type(error), type(error.__context__)):
-            raise ImageError(TOO_DEEP) from None
+            raise ImageError(ReasonCode.NESTED_TOO_DEEP) from None
         if isinstance(error, OSError) and error.errno:
             raise
         if isinstance(error, OSError | EOFError):
-            raise ImageError(TRUNCATED) from None
-        raise ImageError(DAMAGED, f"{type(error).__name__} while reading it") from None
+            raise ImageError(ReasonCode.TRUNCATED) from None
+        raise ImageError(ReasonCode.DAMAGED, f"{type(error).__name__} while reading it") from None
 
 
 class _Bounded:
@@ -245,7 +244,7 @@ class _Bounded:
         left = self._size - self.tell()
         # At the very end pydicom looks for one more tag, and takes finding nothing as the end.
         if count > left and (left or count > 8):
-            raise ImageError(TRUNCATED)
+            raise ImageError(ReasonCode.TRUNCATED)
         return self._file.read(count)
 
 
@@ -292,9 +291,9 @@ def _inflate(file: IO[bytes], target: IO[bytes], most: int) -> None:
         while not inflater.eof:
             data = inflater.unconsumed_tail or file.read(_CHUNK)
             if not target.write(inflater.decompress(data, _CHUNK)) and not data:
-                raise ImageError(TRUNCATED)
+                raise ImageError(ReasonCode.TRUNCATED)
             if target.tell() > most:
-                raise ImageError(TOO_LARGE, f"it inflates to more than {most:,} bytes")
+                raise ImageError(ReasonCode.TOO_LARGE, f"it inflates to more than {most:,} bytes")
     except zlib.error:
-        raise ImageError(DAMAGED, "it cannot be inflated") from None
+        raise ImageError(ReasonCode.DAMAGED, "it cannot be inflated") from None
     target.seek(0)

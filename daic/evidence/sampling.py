@@ -21,6 +21,7 @@ from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.search.noise.rule import KINDS, NoiseRule
 
 #: Raises ImageError for an image that is not wanted. It returns None unless noise is the judge.
@@ -131,7 +132,7 @@ def _slices_of(
             policy, _, facts = applicable(source, policy, Circumstances())
             scope.check_may_be_lossy(header)
             if syntaxes.is_lossy_syntax(source.syntax) or image.lossy_codestream():
-                raise ImageError(scope.ALREADY_LOSSY)
+                raise ImageError(ReasonCode.ALREADY_LOSSY)
             by_noise = admit(image, policy, facts)
             who = text(header, "PatientID") or text(header, "StudyInstanceUID")
             inverted = image.layout.photometric == "MONOCHROME1"

@@ -1,10 +1,12 @@
 """What was done with one object and why: the record that every front end reports."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from daic import registry
+from daic.pipeline.released_reasons import code_of
+from daic.reasons import ReasonCode
 
 if TYPE_CHECKING:
     from daic.search.judging import Assessment
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
 Action = Literal["lossy", "lossless", "unchanged", "skipped", "failed"]
 ACTIONS: tuple[Action, ...] = ("lossy", "lossless", "unchanged", "skipped", "failed")
 Record = dict[str, Any]
+_CODES = {code.value: code for code in ReasonCode if code != ReasonCode.UNKNOWN}
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,17 @@ class Decision:
     noise: Record | None = None
     #: Only where the result has a series of its own.
     result_series_uid: str | None = None
+    #: The stable name of `reason`. Compare this, never the sentence.
+    reason_code: ReasonCode = ReasonCode.UNKNOWN
+
+    @classmethod
+    def of(cls, action: Action, code: ReasonCode, detail: str = "", **fields: Any) -> "Decision":
+        """With the sentence that belongs to the code."""
+        return cls(action, code.sentence, detail, reason_code=code, **fields)
+
+    def because(self, code: ReasonCode, **changes: Any) -> "Decision":
+        """A copy with another reason."""
+        return replace(self, reason=code.sentence, reason_code=code, **changes)
 
     @property
     def explanation(self) -> str:
@@ -80,11 +94,15 @@ class Decision:
 
     def to_dict(self) -> Record:
         """Ready for JSON. What does not apply is left out."""
-        return {key: value for key, value in vars(self).items() if value not in (None, ())}
+        record = {key: value for key, value in vars(self).items() if value not in (None, ())}
+        return record | {"reason_code": str(self.reason_code)}
 
     @classmethod
     def from_dict(cls, record: Record) -> "Decision":
+        """A record with no code that this release knows gets the code of its sentence."""
         fields: Record = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
+        stored = _CODES.get(record.get("reason_code", ""))
+        fields["reason_code"] = stored or code_of(record.get("reason"))
         return cls(**fields)
 
 

@@ -11,6 +11,7 @@ from daic.pipeline import scope, trunk
 from daic.pipeline.markers import image_types
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.search.noise.rule import KINDS, Kind, NoiseRule
 
 TRY_NOISE = "--policy archive judges such images against their own noise"
@@ -67,15 +68,15 @@ def judge_for(header: Dataset, facts: Facts, policy: Policy) -> ByNoise | None:
 
 def _kind_of(header: Dataset, facts: Facts) -> Kind:
     if (kind := KINDS.get(facts.modality or "")) is None:
-        raise ImageError("no judge covers its modality", (facts.modality or "").upper()[:16])
+        raise ImageError(ReasonCode.NO_JUDGE_MODALITY, (facts.modality or "").upper()[:16])
     if facts.sop_class not in _CLASSES[kind]:
-        raise ImageError("no judge covers its SOP class", uid.UID(facts.sop_class or "").name)
+        raise ImageError(ReasonCode.NO_JUDGE_SOP_CLASS, uid.UID(facts.sop_class or "").name)
     if text(header, "PresentationIntentType").upper() == "FOR PROCESSING":
-        raise ImageError("it is for processing, and programs compute on its values")
+        raise ImageError(ReasonCode.FOR_PROCESSING)
     types = image_types(header)
     if "LOCALIZER" in types or not types.isdisjoint(_CAPTURED):
-        raise ImageError("no judge covers localisers and screen captures")
+        raise ImageError(ReasonCode.NO_JUDGE_LOCALISER_OR_CAPTURE)
     if scope.has_burnt_in_text(header):
-        raise ImageError("text is burnt into it, which has no noise to hide an error in")
-    scope.check_judgeable(header, "no judge covers colour images")
+        raise ImageError(ReasonCode.BURNT_IN_TEXT)
+    scope.check_judgeable(header, ReasonCode.NO_JUDGE_COLOUR)
     return kind

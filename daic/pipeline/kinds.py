@@ -10,20 +10,21 @@ from daic.pipeline import kind_names as names
 from daic.pipeline.descriptions import descriptions, words
 from daic.pipeline.markers import codes, everywhere, image_types
 from daic.policy.matching import Facts
+from daic.reasons import ReasonCode
 
-_SUBJECTS = {
-    "multi-energy": "multi-energy images",
-    "perfusion": "perfusion images",
-    "attenuation-correction": "images for attenuation correction",
-    "shared-frame": "images that share a frame of reference with PET or radiotherapy",
-    "planning": "images for radiotherapy, stereotaxy or navigation",
-    "cone-beam": "cone-beam images",
-    "functional": "functional MR images",
-    "diffusion": "diffusion images",
-    "phase": "phase images",
-    "quality-control": "quality-control images",
-    "animals": "images of animals",
-    "children": "images of children",
+_REASONS = {
+    "multi-energy": ReasonCode.KIND_MULTI_ENERGY,
+    "perfusion": ReasonCode.KIND_PERFUSION,
+    "attenuation-correction": ReasonCode.KIND_ATTENUATION_CORRECTION,
+    "shared-frame": ReasonCode.KIND_SHARED_FRAME,
+    "planning": ReasonCode.KIND_PLANNING,
+    "cone-beam": ReasonCode.KIND_CONE_BEAM,
+    "functional": ReasonCode.KIND_FUNCTIONAL,
+    "diffusion": ReasonCode.KIND_DIFFUSION,
+    "phase": ReasonCode.KIND_PHASE,
+    "quality-control": ReasonCode.KIND_QUALITY_CONTROL,
+    "animals": ReasonCode.KIND_ANIMALS,
+    "children": ReasonCode.KIND_CHILDREN,
 }
 _ADULT = 18
 #: Homo sapiens in SNOMED CT and SNOMED RT.
@@ -34,8 +35,8 @@ _TIME_COURSE = 20
 _WEIGHTED = 10
 
 
-def reason(kind: str) -> str:
-    return f'{_SUBJECTS[kind]} stay lossless unless the policy has allow = ["{kind}"]'
+def reason(kind: str) -> ReasonCode:
+    return _REASONS[kind]
 
 
 def of(header: Dataset, known: Facts, *, shares_frame: bool) -> Iterator[str]:

@@ -16,6 +16,7 @@ from daic.dicom.values import text
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
 from daic.pipeline.decision import Record
+from daic.reasons import ReasonCode
 
 XL = "jpegxl-lossless"
 
@@ -59,7 +60,7 @@ def exactly(codec: LosslessCodec, frame: Frame) -> bytes:
     check_agrees(data, codec.transfer_syntax(frame), frame)
     decoded = stored_values(codec.decode(data), frame.bits_stored, frame.pixels.dtype)
     if not np.array_equal(decoded, frame.pixels):
-        raise ImageError("the lossless codec did not give back the same values")
+        raise ImageError(ReasonCode.LOSSLESS_MISMATCH)
     return data
 
 
@@ -82,4 +83,4 @@ def _check_colour_may_move(image: Image) -> None:
     free = text(image.header, "SOPClassUID") == uid.SecondaryCaptureImageStorage
     is_rle = image.source.syntax == uid.RLELossless
     if image.layout.photometric == "YBR_FULL" and is_rle and not free:
-        raise ImageError("its class allows YBR_FULL only in RLE, and RGB would not be exact")
+        raise ImageError(ReasonCode.COLOUR_NEEDS_RLE)

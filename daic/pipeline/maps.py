@@ -5,53 +5,53 @@ from pydicom import Dataset
 from daic.dicom.values import items, macros, text
 from daic.pipeline.descriptions import Vocabulary, descriptions, words
 from daic.pipeline.markers import codes, everywhere, image_types
-
-_MATERIAL = "material and electron-density maps are never made lossy"
-_PERFUSION = "perfusion maps are never made lossy"
-_MR = "MR maps are never made lossy"
-_MEASURED = "maps of a measured quantity are never made lossy"
+from daic.reasons import ReasonCode
 
 # PS3.3 C.8.2.1.1.1, C.8.13.1.1.1 and C.8.16.1.4, and makers' spellings of the same.
 _TYPES = {
-    _MATERIAL: Vocabulary(
+    ReasonCode.MATERIAL_MAP: Vocabulary(
         r"mat_(specific|fractional|value_based) eff_atomic_num electron_density z_eff iodine"
     ),
-    _PERFUSION: Vocabulary(r"(r|rel)?cb[fv] (r|rel)?mtt ttp ttd t_max k_trans pbv"),
-    _MR: Vocabulary(
+    ReasonCode.PERFUSION_MAP: Vocabulary(r"(r|rel)?cb[fv] (r|rel)?mtt ttp ttd t_max k_trans pbv"),
+    ReasonCode.MR_MAP: Vocabulary(
         r"[de]?adc fa col_fa tensor diffusion_aniso [tr]_[12]_(star_|rho_)?map b_[01]_map"
         r" (field|rho|metabolite|parameter)_map fat_frac(tion)? qsm t_test z_score temperature"
     ),
 }
 _WORDS = {
-    _MATERIAL: Vocabulary(
+    ReasonCode.MATERIAL_MAP: Vocabulary(
         r"(iodine|iod|jod|iode|yodo|iodio|calcium|water|uric_acid)_(maps?|karte|density|overlay)"
         r" (mapa|carte|mappa)_(de_|d_|di_)?(iode|yodo|iodo|iodio) iodine_(no_)?water water_iodine"
         r" z_eff(ective)? eff(ective)?_z electron_density elektronendichte material_density"
     ),
-    _PERFUSION: Vocabulary(
+    ReasonCode.PERFUSION_MAP: Vocabulary(
         r"(r|rel)?cb[fv] (r|rel)?mtt ttp t_max k_trans perfusions?_(maps?|karten?)"
         r" blood_(flow|volume) mean_transit_time time_to_peak"
     ),
-    _MR: Vocabulary(
+    ReasonCode.MR_MAP: Vocabulary(
         r"[de]?adc apparent_diffusion fractional_aniso\w* col_fa fa(?!_\d) qsm pdff fat_fraction"
         r" ([tr]_[12]_(star_|s_|rho_)?|b_[01]_|field_)(map|maps|mapping|karte)"
     ),
 }
 _RESCALE_TYPES = {
-    **dict.fromkeys(("MGML", "MG/ML", "MG/CM3", "100UG/CM3", "Z_EFF", "ED", "EDW"), _MATERIAL),
-    **dict.fromkeys(("PCT", "MS", "MM2/S", "MM^2/S", "ML/100G/MIN", "ML/100ML/MIN"), _MEASURED),
+    **dict.fromkeys(
+        ("MGML", "MG/ML", "MG/CM3", "100UG/CM3", "Z_EFF", "ED", "EDW"), ReasonCode.MATERIAL_MAP
+    ),
+    **dict.fromkeys(
+        ("PCT", "MS", "MM2/S", "MM^2/S", "ML/100G/MIN", "ML/100ML/MIN"), ReasonCode.MEASUREMENT_MAP
+    ),
 }
 #: UCUM codes that say no more than "Hounsfield" or "arbitrary".
 _NO_QUANTITY = {"[HNSF'U]", "HNSF'U", "HU", "1", "[ARB'U]", "{COUNTS}", "US"}
 
 
-def reason(header: Dataset) -> str | None:
+def reason(header: Dataset) -> ReasonCode | None:
     """Why it is never made lossy, if it is a map."""
     modality = text(header, "Modality").upper()
     types = [words(value) for value in image_types(header)]
     series = descriptions(header).series
     for why, names in _TYPES.items():
-        applies = modality == "MR" or (why != _MR and modality == "CT")
+        applies = modality == "MR" or (why != ReasonCode.MR_MAP and modality == "CT")
         if names.found(*types) or (applies and _WORDS[why].found(series)):
             return why
     for value in sorted(
@@ -64,5 +64,5 @@ def reason(header: Dataset) -> str | None:
     units = [unit for each in mappings for unit in items(each, "MeasurementUnitsCodeSequence")]
     # Every PET has units, and is no map for that.
     if modality not in ("PT", "NM") and codes(units, "CodeValue") - _NO_QUANTITY:
-        return _MEASURED
+        return ReasonCode.MEASUREMENT_MAP
     return None

@@ -17,10 +17,8 @@ from pydicom import uid
 
 from daic import registry
 from daic.dicom import reading, syntaxes
-from daic.dicom.codestreams import UNDECODABLE
 from daic.dicom.derivation import is_result
-from daic.dicom.elements import SIGNED
-from daic.dicom.frames import MISLABELLED, Image, check_labelled
+from daic.dicom.frames import Image, check_labelled
 from daic.dicom.reading import NotDicomError, Source, open_source
 from daic.dicom.references import is_image_class
 from daic.dicom.values import items, number, text
@@ -31,24 +29,21 @@ from daic.pipeline.decision import Action, Decision, Record
 from daic.pipeline.judges import ByNoise, judge_for
 from daic.pipeline.lossless import XL, Recoded, is_coded_so, recode_lossless, repack_jpeg
 from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
-from daic.pipeline.series import EXACT, REFERENCED, SPLIT, Attempt, SeriesPlan
+from daic.pipeline.series import SPLIT, Attempt, SeriesPlan
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 
-ACCEPTED = "the model accepts it and every guard holds"
-ACCEPTED_BY_NOISE = "against its own noise, a faint lesion is calculated to stay detectable"
-DICOMDIR = "a DICOMDIR would be stale, so it is left out; rebuild it with a tool such as dcmmkdir"
-FAULT = "a codec or metric failed on it"
 _NOT_SMALLER = "compressing it again would not make it smaller"
 _REPACKED = "its JPEG is repacked, and can be rebuilt byte for byte"
 _NEEDS_ATTENTION = (
-    FAULT,
-    MISLABELLED,
-    UNDECODABLE,
-    reading.DAMAGED,
-    reading.TRUNCATED,
-    reading.TOO_DEEP,
-    reading.TOO_LARGE,
+    ReasonCode.CODEC_FAULT,
+    ReasonCode.MISLABELLED,
+    ReasonCode.UNDECODABLE,
+    ReasonCode.DAMAGED,
+    ReasonCode.TRUNCATED,
+    ReasonCode.NESTED_TOO_DEEP,
+    ReasonCode.TOO_LARGE,
 )
 
 
@@ -62,7 +57,7 @@ class Circumstances:
     series: SeriesPlan = field(default_factory=SeriesPlan)
     today: date = field(default_factory=date.today)
     #: The most that may be done, and why: for another try after a worker has died.
-    at_most: tuple[Literal["lossless", "unchanged"], str] | None = None
+    at_most: tuple[Literal["lossless", "unchanged"], ReasonCode] | None = None
     #: Where large objects spill. By default the system's temporary folder.
     scratch: Path | None = None
 
@@ -93,12 +88,12 @@ def check_in_scope(
 ) -> ByNoise | None:
     """Its judge, as `judge_for` gives it. Raises the reason why it may not become lossy."""
     if not policy.may_lose:
-        raise ImageError("the policy asks for lossless")
+        raise ImageError(ReasonCode.POLICY_LOSSLESS)
     scope.check_may_be_lossy(image.header)
     if is_result(image.header):
-        raise ImageError("it is daic's exact copy of an image in a lossy series")
+        raise ImageError(ReasonCode.ALREADY_EXACT_COPY)
     if not facts.sop_class or not text(image.header, "SOPInstanceUID"):
-        raise ImageError("it has no SOP Class or SOP Instance UID to derive a result from")
+        raise ImageError(ReasonCode.MISSING_UID)
     by_noise = judge_for(image.header, facts, policy)
     scope.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
     return by_noise
@@ -114,6 +109,7 @@ class _Job:
         self._is_image = self._is_result = False
         self._gain = 0
         self._sizes: dict[str, int] = {}
+        self._why_exact: ReasonCode | None = None
 
     def run(self, target: IO[bytes]) -> Attempt:
         decision = self._decide(target)
@@ -123,7 +119,7 @@ class _Job:
         if keeps_uid and in_lossy_series:
             detail = "; ".join(filter(None, (decision.detail, SPLIT)))
             decision = replace(decision, detail=detail, needs_attention=True)
-        return Attempt(decision, keeps_uid, self._gain, self._sizes)
+        return Attempt(decision, keeps_uid, self._gain, self._sizes, self._why_exact)
 
     def _decide(self, target: IO[bytes]) -> Decision:
         try:
@@ -149,10 +145,14 @@ class _Job:
         ):
             self._record["result_series_uid"] = series
         if why is None:
-            reason = ACCEPTED_BY_NOISE if self._record["judge"] == "noise" else ACCEPTED
-            return Decision("lossy", reason, **self._record)
+            by_noise = self._record["judge"] == "noise"
+            code = ReasonCode.ACCEPTED_BY_NOISE if by_noise else ReasonCode.ACCEPTED_BY_MODEL
+            return Decision.of("lossy", code, **self._record)
         decision = self._decision(action, why)
-        return replace(decision, reason=EXACT, detail=why.reason) if action == "lossy" else decision
+        if action != "lossy":
+            return decision
+        self._why_exact = why.code
+        return decision.because(ReasonCode.EXACT_IN_LOSSY_SERIES, detail=why.reason)
 
     def _recode(self, image: Image, facts: Facts) -> tuple[Recoded, Action, ImageError | None]:
         """The error is why its pixels stay exact."""
@@ -173,23 +173,30 @@ class _Job:
             return False
         kind = self._known.series.kind
         if kind == "lossy":
-            return why_exact.reason != scope.ALREADY_LOSSY
+            return why_exact.code != ReasonCode.ALREADY_LOSSY
         return kind == "trial" and isinstance(why_exact, RefusedError)
 
     def _decision(self, action: Action, why: ImageError) -> Decision:
-        attention = why.reason in _NEEDS_ATTENTION or self._known.at_most is not None
-        return Decision(action, why.reason, why.detail, needs_attention=attention, **self._record)
+        attention = why.code in _NEEDS_ATTENTION or self._known.at_most is not None
+        return Decision(
+            action,
+            why.reason,
+            why.detail,
+            needs_attention=attention,
+            reason_code=why.code,
+            **self._record,
+        )
 
     def _read(self) -> tuple[Source, Facts]:
         source = self._stack.enter_context(open_source(self._file, self._known.scratch))
         if text(source.meta, "MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
-            raise NotDicomError(DICOMDIR)
+            raise NotDicomError(ReasonCode.DICOMDIR_LEFT_OUT)
         self._record["transfer_syntax"] = str(source.syntax)
         self._is_image = is_image_class(text(source.meta, "MediaStorageSOPClassUID"))
         header = source.header
         self._is_image = self._is_image or source.pixel_data is not None
         if "DirectoryRecordSequence" in header:
-            raise NotDicomError(DICOMDIR)
+            raise NotDicomError(ReasonCode.DICOMDIR_LEFT_OUT)
         with reading.parsing():
             instance = text(header, "SOPInstanceUID") or None
             self._record |= {
@@ -201,11 +208,11 @@ class _Job:
             self._is_result = is_result(header)
             facts = self._apply_rules(source)
             if items(header, "DigitalSignaturesSequence"):
-                raise ImageError(SIGNED)
+                raise ImageError(ReasonCode.SIGNED)
         if self._known.at_most and self._known.at_most[0] == "unchanged":
             raise ImageError(self._known.at_most[1])
         if self._policy.action == "unchanged":
-            raise ImageError("the policy asks to leave it as it is")
+            raise ImageError(ReasonCode.POLICY_UNCHANGED)
         check_labelled(source)
         return source, facts
 
@@ -214,7 +221,7 @@ class _Job:
         if is_jpeg and XL in self._policy.lossless_names:
             with suppress(ImageError):
                 if (result := repack_jpeg(source, self._fragments())).file.size < self._size:
-                    return result, "lossless", ImageError(scope.ALREADY_LOSSY, _REPACKED)
+                    return result, "lossless", ImageError(ReasonCode.ALREADY_LOSSY, _REPACKED)
         return None
 
     def _apply_rules(self, source: Source) -> Facts:
@@ -233,7 +240,7 @@ class _Job:
         with reading.parsing():
             by_noise = check_in_scope(image, self._policy, facts, shares_frame=series.shares_frame)
         if self._known.referenced:
-            raise ImageError(REFERENCED)
+            raise ImageError(ReasonCode.REFERENCED)
         if series.kind == "lossless":
             raise ImageError(series.reason, series.detail)
         model = self._policy.model.id
@@ -296,13 +303,13 @@ class _Job:
 
 def _image(source: Source) -> Image:
     if source.pixel_data and syntaxes.is_lossy_syntax(source.syntax):
-        raise ImageError(scope.ALREADY_LOSSY)
+        raise ImageError(ReasonCode.ALREADY_LOSSY)
     if source.pixel_data and _is_compressed_colour(source):
         # Writers disagree on the colour space of such streams, and there is little to gain.
-        raise ImageError("it is colour and already compressed without loss")
+        raise ImageError(ReasonCode.COLOUR_ALREADY_COMPRESSED)
     image = Image(source)
     if image.lossy_codestream():
-        raise ImageError(scope.ALREADY_LOSSY)
+        raise ImageError(ReasonCode.ALREADY_LOSSY)
     return image
 
 
@@ -312,7 +319,9 @@ def _is_compressed_colour(source: Source) -> bool:
 
 
 def _kept(not_lossy: ImageError, not_lossless: str) -> ImageError:
-    return ImageError(not_lossy.reason, "; ".join(filter(None, (not_lossy.detail, not_lossless))))
+    kept = ImageError(not_lossy.reason, "; ".join(filter(None, (not_lossy.detail, not_lossless))))
+    kept.code = not_lossy.code
+    return kept
 
 
 @contextmanager
@@ -323,8 +332,8 @@ def _contained() -> Iterator[None]:
     except ImageError:
         raise
     except DaicError as error:
-        raise ImageError(FAULT, str(error)) from error
+        raise ImageError(ReasonCode.CODEC_FAULT, str(error)) from error
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise
-        raise ImageError(FAULT, type(error).__name__) from error
+        raise ImageError(ReasonCode.CODEC_FAULT, type(error).__name__) from error

@@ -14,19 +14,19 @@ from daic.pipeline import scope
 from daic.pipeline.decision import Record, search_record
 from daic.pipeline.judges import ByNoise
 from daic.pipeline.lossless import Recoded, exactly, ratio, recode_lossless
-from daic.pipeline.series import NO_GAIN
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.search.ladder import shift_for
 from daic.search.noise.rule import kept_in_words
 from daic.search.optimiser import search
 from daic.version import __version__
 
 _WHY_NOT_LOSSY = {
-    "no_verdict": "too little of it is visible in any window for a verdict",
-    "no_noise": "part of it has no noise to hide an error in, as text or a drawing has none",
-    "min_saving": NO_GAIN,
-    "value_range": "its range of values does not fit the lossy codec",
-    "max_ratio": "no lossy setting stays under the ratio cap",
+    "no_verdict": ReasonCode.NO_VERDICT,
+    "no_noise": ReasonCode.NO_NOISE,
+    "min_saving": ReasonCode.TOO_LITTLE_SAVING,
+    "value_range": ReasonCode.VALUE_RANGE,
+    "max_ratio": ReasonCode.RATIO_CAP,
 }
 
 
@@ -35,7 +35,7 @@ class RefusedError(ImageError):
 
     def __init__(self, record: Record) -> None:
         constraint = record["stopped_by"]
-        super().__init__(_WHY_NOT_LOSSY.get(constraint, "no lossy setting passes the checks"))
+        super().__init__(_WHY_NOT_LOSSY.get(constraint, ReasonCode.NO_SETTING_PASSES))
         self.record = record
 
 
@@ -55,9 +55,9 @@ def recode_lossy(
     """A frame that nothing passes for is stored exactly, where the transfer syntax allows that."""
     codec, layout = registry.lossy_codec(name), image.layout
     if layout.rows * layout.columns > limits.SAMPLES_SEARCHED:
-        raise ImageError("its frames are too large to search")
+        raise ImageError(ReasonCode.FRAMES_TOO_LARGE)
     if layout.narrow:
-        raise ImageError("too few of its bits are stored for every lossy decoder to read it")
+        raise ImageError(ReasonCode.TOO_FEW_BITS)
     span = _span(image) if codec.unsigned_bits else None
     shift = shift_for(codec, span, layout.bits_allocated) if span else 0
     if shift is None or (shift and not can_shift(image.header)):

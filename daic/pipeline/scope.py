@@ -19,22 +19,21 @@ from daic.pipeline.markers import everywhere, image_types, patient_age
 from daic.pipeline.sequences import covers, sequence_of
 from daic.policy.matching import Facts
 from daic.policy.terms import BODY_PARTS
+from daic.reasons import ReasonCode
 
 CT_CLASSES = (
     str(uid.CTImageStorage),
     str(uid.EnhancedCTImageStorage),
     str(uid.LegacyConvertedEnhancedCTImageStorage),
 )
-ALREADY_LOSSY = "it is already lossy"
 BURNT_IN = "text that may name the patient is burnt into it"
-NO_BODY_PART = "no body part is named; if you know it, pass --assume-body-part"
 
 _NEVER_BY_CLASS = {
-    "Mammography": "mammography is never made lossy",
-    "Breast": "mammography is never made lossy",
-    "Segmentation": "segmentations are never made lossy",
-    "Dose": "dose and parametric maps are never made lossy",
-    "Parametric Map": "dose and parametric maps are never made lossy",
+    "Mammography": ReasonCode.MAMMOGRAPHY,
+    "Breast": ReasonCode.MAMMOGRAPHY,
+    "Segmentation": ReasonCode.SEGMENTATION,
+    "Dose": ReasonCode.DOSE_OR_PARAMETRIC_MAP,
+    "Parametric Map": ReasonCode.DOSE_OR_PARAMETRIC_MAP,
 }
 _NEVER_BY_MODALITY = {"MG": "Mammography", "SEG": "Segmentation", "RTDOSE": "Dose"}
 #: A plane counts as axial up to this cosine (45°), which allows any gantry tilt.
@@ -109,13 +108,13 @@ def check_may_be_lossy(header: Dataset) -> None:
             raise ImageError(reason)
     photometric = text(header, "PhotometricInterpretation").upper()
     if photometric == "PALETTE COLOR" or "RedPaletteColorLookupTableDescriptor" in header:
-        raise ImageError("palette colour is never made lossy")
+        raise ImageError(ReasonCode.PALETTE_COLOUR)
     if (
         number(header, "LossyImageCompression") == 1
         or text(header, "LossyImageCompressionMethod")
         or max(numbers(header, "LossyImageCompressionRatio"), default=0) > 1
     ):
-        raise ImageError(ALREADY_LOSSY)
+        raise ImageError(ReasonCode.ALREADY_LOSSY)
     if why := maps.reason(header):
         raise ImageError(why)
 
@@ -135,14 +134,14 @@ def check_ordinary(
 def check_pixels(frame: Frame, scope: Scope) -> None:
     """Under a model of the head alone, it refuses Hounsfield units that show another part."""
     if scope.hounsfield and not frame.hounsfield:
-        raise ImageError("its values are not in Hounsfield units")
+        raise ImageError(ReasonCode.MODEL_NOT_HOUNSFIELD)
     if set(scope.body_parts) != {"head"} or not scope.hounsfield:
         return
     values, spacing_mm = frame.rescale(), frame.spacing
     if trunk.is_wide(values, spacing_mm):
-        raise ImageError("its pixels show a body far wider than a head")
+        raise ImageError(ReasonCode.MODEL_TOO_WIDE)
     if trunk.has_lungs(values, spacing_mm):
-        raise ImageError("its pixels show lungs, and the model covers only the head")
+        raise ImageError(ReasonCode.MODEL_LUNGS)
 
 
 def check_covered(
@@ -152,44 +151,42 @@ def check_covered(
     types = [[word.upper() for word in each] for each in (texts(header, "ImageType"), *frame_types)]
     if known.modality not in scope.modalities:
         modality = (known.modality or "").upper()[:16]
-        raise ImageError("the model does not cover its modality", modality)
+        raise ImageError(ReasonCode.MODEL_MODALITY, modality)
     if scope.sop_classes and known.sop_class not in scope.sop_classes:
-        raise ImageError(
-            "the model does not cover its SOP class", uid.UID(known.sop_class or "").name
-        )
+        raise ImageError(ReasonCode.MODEL_SOP_CLASS, uid.UID(known.sop_class or "").name)
     if "Secondary Capture" in uid.UID(known.sop_class or "").name and not scope.sop_classes:
-        raise ImageError("the model does not cover screen captures")
+        raise ImageError(ReasonCode.MODEL_SCREEN_CAPTURE)
     if any("LOCALIZER" in each for each in types):
-        raise ImageError("the model does not cover localisers")
+        raise ImageError(ReasonCode.MODEL_LOCALISER)
     if scope.original and not all(any(each[:1]) for each in types):
-        raise ImageError("it has no Image Type to say that it is an original")
+        raise ImageError(ReasonCode.MODEL_NO_IMAGE_TYPE)
     if scope.original and any(each[0] != "ORIGINAL" for each in types):
-        raise ImageError("the model does not cover derived images")
-    check_judgeable(header, "the model does not cover colour images")
+        raise ImageError(ReasonCode.MODEL_DERIVED)
+    check_judgeable(header, ReasonCode.MODEL_COLOUR)
     if scope.sequences and not any(covers(each, known.weighting) for each in scope.sequences):
-        raise ImageError("the model does not cover its MR sequence", known.weighting or "")
+        raise ImageError(ReasonCode.MODEL_MR_SEQUENCE, known.weighting or "")
     if scope.axial and not is_axial(header):
-        raise ImageError("the model covers only axial images")
+        raise ImageError(ReasonCode.MODEL_NOT_AXIAL)
     if scope.body_parts and known.body_part is None:
-        raise ImageError(NO_BODY_PART)
+        raise ImageError(ReasonCode.MODEL_NO_BODY_PART)
     if scope.body_parts and known.body_part not in scope.body_parts:
         # A Body Part Examined can be free text.
         named = known.body_part if known.body_part in BODY_PARTS else ""
-        raise ImageError("the model does not cover its body part", named or "")
+        raise ImageError(ReasonCode.MODEL_BODY_PART, named or "")
     if scope.body_parts and known.stated_part not in (None, *scope.body_parts):
-        raise ImageError("only a description names its body part, and the model needs a tag")
+        raise ImageError(ReasonCode.MODEL_BODY_PART_UNTAGGED)
     if "angiography" not in allowed and kinds.is_angiography(header, known):
-        raise ImageError("the model does not cover angiography")
+        raise ImageError(ReasonCode.MODEL_ANGIOGRAPHY)
 
 
-def check_judgeable(header: Dataset, if_colour: str) -> None:
+def check_judgeable(header: Dataset, if_colour: ReasonCode) -> None:
     """What both judges need."""
     if text(header, "PhotometricInterpretation").upper() not in MONOCHROME:
         raise ImageError(if_colour)
     if items(header, "ModalityLUTSequence"):
-        raise ImageError("its values pass through a look-up table, which daic cannot judge")
+        raise ImageError(ReasonCode.MODALITY_LUT)
     if "ConcatenationUID" in header:
-        raise ImageError("it is one part of a concatenation, whose parts must stay alike")
+        raise ImageError(ReasonCode.CONCATENATION)
 
 
 def is_axial(header: Dataset) -> bool:

@@ -11,14 +11,13 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from daic.pipeline.decision import Decision
+from daic.reasons import ReasonCode
 
-REFERENCED = "another object, such as a key image or a report, refers to it"
-SERIES_REFERENCED = "another object, such as a key image or a report, refers to its series"
-SERIES_HELD = "another image of its series must keep its UID, and a series stays whole"
-SERIES_EXACT = "its series is already stored without loss, and a series stays whole"
-NO_GAIN = "lossy coding would save too little over lossless"
-EXACT = "its pixels are exact, and it is marked and renamed with its lossy series"
-NOT_IMAGE = "it is not an image"
+# Sentences, for callers that hold only a record's `reason`.
+REFERENCED = ReasonCode.REFERENCED.sentence
+EXACT = ReasonCode.EXACT_IN_LOSSY_SERIES.sentence
+NOT_IMAGE = ReasonCode.NOT_IMAGE.sentence
+
 SPLIT = "it cannot be renamed, though the rest of its series is lossy"
 
 
@@ -66,8 +65,8 @@ class SeriesPlan:
     """
 
     kind: Literal["alone", "trial", "lossy", "lossless"] = "alone"
-    #: Why it is lossless, for an image that has no reason of its own.
-    reason: str = ""
+    #: Why it is lossless, for an image that has no reason of its own. A sentence has no code.
+    reason: ReasonCode | str = ""
     detail: str = ""
     #: True if a PET or a radiotherapy object has its frame of reference.
     shares_frame: bool = False
@@ -90,8 +89,12 @@ def plan_series(
     if standing and standing.lossy:
         return replace(plan, kind="lossy")
     if referenced:
-        return replace(plan, kind="lossless", reason=SERIES_REFERENCED)
-    return replace(plan, kind="lossless", reason=SERIES_EXACT) if standing else plan
+        return replace(plan, kind="lossless", reason=ReasonCode.SERIES_REFERENCED)
+    return (
+        replace(plan, kind="lossless", reason=ReasonCode.SERIES_ALREADY_LOSSLESS)
+        if standing
+        else plan
+    )
 
 
 def plan_next(standing: Standing | None) -> SeriesPlan:
@@ -113,6 +116,8 @@ class Attempt:
     gain: int = 0
     #: Its bytes in each lossless codec, where the policy has several. It is in the smallest.
     sizes: Mapping[str, int] = field(default_factory=dict)
+    #: Why its pixels are exact, if it was renamed all the same.
+    why_exact: ReasonCode | None = None
 
 
 def smallest(attempts: Iterable[Attempt]) -> dict[tuple[str, ...], str]:
@@ -128,7 +133,7 @@ class Tally:
 
     def __init__(self, plan: SeriesPlan) -> None:
         self._plan, self._gain, self._renamed = plan, 0, False
-        #: The reason of an image that kept its UID.
+        #: The sentence of an image that kept its UID, to show as a detail.
         self.held_by: str | None = None
 
     def add(self, attempt: Attempt) -> None:
@@ -143,11 +148,11 @@ class Tally:
         failed = self.held_by is not None or self._gain <= 0
         return self._plan.kind == "trial" and self._renamed and failed
 
-    def second_plan(self, first: Decision) -> SeriesPlan:
+    def second_plan(self, first: Attempt) -> SeriesPlan:
         """For one of those images."""
         plan = replace(self._plan, kind="lossless")
-        if first.reason == EXACT:
-            return replace(plan, reason=first.detail)
+        if first.why_exact:
+            return replace(plan, reason=first.why_exact)
         if self.held_by:
-            return replace(plan, reason=SERIES_HELD, detail=self.held_by)
-        return replace(plan, reason=NO_GAIN)
+            return replace(plan, reason=ReasonCode.SERIES_HELD, detail=self.held_by)
+        return replace(plan, reason=ReasonCode.TOO_LITTLE_SAVING)

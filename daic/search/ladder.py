@@ -12,6 +12,7 @@ from daic import registry
 from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
 from daic.errors import ImageError
 from daic.policy.schema import Encoding, Policy
+from daic.reasons import ReasonCode
 from daic.search.bracketing import strongest
 from daic.search.judging import LOCAL_CHANGE, Assessment, Check, Judge, log_ratio
 from daic.search.noise.rule import NoiseRule
@@ -325,7 +326,7 @@ def fit_to_codec(frame: Frame, codec: LossyCodec, span: tuple[int, int] | None) 
     allocated = 8 * frame.pixels.itemsize
     shift = shift_for(codec, span or (int(frame.pixels.min()), int(frame.pixels.max())), allocated)
     if shift is None:
-        raise RangeError("its range of values does not fit the lossy codec")
+        raise RangeError(ReasonCode.VALUE_RANGE)
     return replace(
         frame,
         pixels=(frame.pixels.astype(np.int32) + shift).astype(f"u{frame.pixels.itemsize}"),
@@ -338,5 +339,5 @@ def decode_like(codec: LossyCodec | LosslessCodec, data: bytes, frame: Frame) ->
     """Decodes what was encoded from `frame`, and insists that it has the same form."""
     pixels = codec.decode(data)
     if pixels.shape != frame.pixels.shape or pixels.dtype != frame.pixels.dtype:
-        raise ImageError("the codec's output does not decode to an image of the same form")
+        raise ImageError(ReasonCode.CODEC_SHAPE_MISMATCH)
     return pixels

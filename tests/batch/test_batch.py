@@ -11,11 +11,12 @@ import pytest
 from pydicom import uid
 from pydicom.fileset import FileSet
 
-from daic.batch.run import DISK_FULL, IN_THE_WAY, Entry
+from daic.batch.run import Entry
 from daic.batch.summary import Summary
 from daic.pipeline.decision import Decision
-from daic.pipeline.series import EXACT
+from daic.pipeline.released_reasons import code_of
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.reports.batch import write_report
 from daic.reports.highlights import Highlights
 from tests.support import images
@@ -65,6 +66,7 @@ def check_whole_archive(folder, out):
     found = records("compress", folder, "-o", out)
     assert len(found) == len(tree(folder))
     for record in found:
+        assert record["reason_code"] == code_of(record["reason"]) != "unknown"
         content = Path(record["source"]).read_bytes()
         if record["action"] == "skipped":
             assert content[128:132] != b"DICM" or "DICOMDIR" in record["reason"]
@@ -74,7 +76,11 @@ def check_whole_archive(folder, out):
         assert (record["bytes_in"], record["bytes_out"]) == (len(content), output.stat().st_size)
         assert record["reason"] != "a codec or metric failed on it"
         try:
-            action = "renamed" if record["reason"] == EXACT else record["action"]
+            action = (
+                "renamed"
+                if record["reason"] == ReasonCode.EXACT_IN_LOSSY_SERIES.sentence
+                else record["action"]
+            )
             assert_faithful(content, output.read_bytes(), action)
         except Exception as error:
             error.add_note(record["source"])
@@ -197,10 +203,14 @@ def test_a_rerun_redoes_only_what_has_changed(source, out, tmp_path):
 def test_it_never_overwrites_what_is_not_its_own_result_for_that_object(source, out):
     out.mkdir()
     (out / "00.dcm").write_bytes(b"someone's file")
-    assert compress(source, out, status=1)["00.dcm"]["reason"] == IN_THE_WAY
+    assert (
+        compress(source, out, status=1)["00.dcm"]["reason"] == ReasonCode.OUTPUT_IN_THE_WAY.sentence
+    )
     before = tree(out)
     save(ct(head(7)), source / "01.dcm")  # Another disc in the same drive.
-    assert compress(source, out, status=1)["01.dcm"]["reason"] == IN_THE_WAY
+    assert (
+        compress(source, out, status=1)["01.dcm"]["reason"] == ReasonCode.OUTPUT_IN_THE_WAY.sentence
+    )
     assert tree(out) == before
 
 
@@ -263,7 +273,9 @@ def test_a_full_disk_loses_nothing(many, tmp_path):
     (source, expected), out = many, tmp_path / "disk" / "out"
     with small_disk(tmp_path / "disk", "400k") as resize:
         found = compress(source, out, status=1)
-        assert {r["reason"] for r in found.values() if r["action"] == "failed"} == {DISK_FULL}
+        assert {r["reason"] for r in found.values() if r["action"] == "failed"} == {
+            ReasonCode.DISK_FULL.sentence
+        }
         assert set() < tree(out).items() < expected.items()
         assert set(tree(out)) == {name for name, r in found.items() if r["action"] != "failed"}
         resize("20m")

@@ -1,5 +1,7 @@
 """A series is of one kind, however and whenever its images come."""
 
+import json
+import sqlite3
 import zipfile
 from contextlib import closing
 from dataclasses import replace
@@ -13,8 +15,10 @@ from pydicom import uid
 import daic
 from daic.batch import executors, jobs
 from daic.batch.plan import Plan
-from daic.batch.run import BROKEN_LINK, WITHHELD, Run
-from daic.pipeline import series as reasons
+from daic.batch.run import Run
+from daic.pipeline.released_reasons import code_of
+from daic.pipeline.series import SPLIT
+from daic.reasons import ReasonCode
 from tests.support import tools
 from tests.support.checks import assert_faithful
 from tests.support.images import air, ct, head, instance, item, referrer, save, through, to_bytes
@@ -37,6 +41,9 @@ def folder(tmp_path):
             with closing(Plan(inputs, self.out)) as plan, executors.in_process() as engine:
                 run = Run(plan, self.out, policy or daic.Policy(), **options)
                 self.entries = {entry.source.name: entry for entry in run.entries(engine)}
+            for entry in self.entries.values():
+                assert entry.decision.reason_code != ReasonCode.UNKNOWN
+                assert code_of(entry.decision.reason) in (entry.decision.reason_code, "unknown")
             return {name: entry.decision for name, entry in self.entries.items()}
 
         def actions(self, *arguments, **options):
@@ -50,7 +57,10 @@ def test_a_slice_that_nothing_passes_for_is_exact_and_renamed():
     results = daic.recompress_series(sources)
     assert [each.decision.action for each in results] == ["lossy"] * 3
     blank = results[1]
-    assert (blank.decision.reason, blank.decision.max_error) == (reasons.EXACT, 0)
+    assert (blank.decision.reason, blank.decision.max_error) == (
+        ReasonCode.EXACT_IN_LOSSY_SERIES.sentence,
+        0,
+    )
     assert_faithful(to_bytes(sources[1]), to_bytes(blank.dataset), "renamed")
     assert {tuple(each.dataset.ImageType) for each in results} == {("DERIVED", "PRIMARY", "AXIAL")}
     assert [e.dataset for e in daic.recompress_series(sources[::-1])][::-1] == [
@@ -61,12 +71,18 @@ def test_a_slice_that_nothing_passes_for_is_exact_and_renamed():
 @pytest.mark.parametrize(
     ("sources", "reason"),
     [
-        ([ct(), ct(ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])], reasons.SERIES_HELD),
-        ([ct(), ct(LossyImageCompression="01")], reasons.SERIES_HELD),
-        ([ct(), key := ct(), referrer(key)], reasons.SERIES_REFERENCED),
+        (
+            [ct(), ct(ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])],
+            ReasonCode.SERIES_HELD.sentence,
+        ),
+        ([ct(), ct(LossyImageCompression="01")], ReasonCode.SERIES_HELD.sentence),
+        ([ct(), key := ct(), referrer(key)], ReasonCode.SERIES_REFERENCED.sentence),
         ([ct(air()), ct(air())], "too little of it is visible in any window for a verdict"),
-        ([ct(head()[60:92, 60:92])], reasons.NO_GAIN),
-        ([ct(head()[60:92, 60:92]), ct(head(1)[60:92, 60:92])], reasons.NO_GAIN),
+        ([ct(head()[60:92, 60:92])], ReasonCode.TOO_LITTLE_SAVING.sentence),
+        (
+            [ct(head()[60:92, 60:92]), ct(head(1)[60:92, 60:92])],
+            ReasonCode.TOO_LITTLE_SAVING.sentence,
+        ),
     ],
 )
 def test_what_keeps_a_whole_series_lossless(sources, reason):
@@ -115,7 +131,7 @@ def test_a_late_slice_follows_its_series(folder):
     assert folder.actions() == {"a": "lossy", "x": "lossless"}
     folder.put(b=ct(air()), y=ct(head(2), SeriesInstanceUID="1.5"))
     assert folder.actions(only="b") == {"b": "lossy"}
-    assert folder.run(only="y")["y"].reason == reasons.SERIES_EXACT
+    assert folder.run(only="y")["y"].reason == ReasonCode.SERIES_ALREADY_LOSSLESS.sentence
     folder.run()
     assert all(entry.resumed for entry in folder.entries.values())
 
@@ -125,7 +141,7 @@ def test_a_late_image_that_needs_its_uid_takes_the_series_back(folder):
     folder.run()
     folder.put(b=ct(head(1), LossyImageCompression="01"))
     late = folder.run(only="b")["b"]
-    assert late.needs_attention and reasons.SPLIT in late.detail
+    assert late.needs_attention and SPLIT in late.detail
     assert set(folder.actions().values()) == {"lossless"}
     folder.put(c=ct(head(2), SeriesInstanceUID="1.5"))
     folder.run()
@@ -151,7 +167,9 @@ def test_a_series_changes_kind_whole_or_not_at_all(folder, monkeypatch):
     folder.run()
     before, run = tree(folder.out), jobs.run
     monkeypatch.setattr(jobs, "run", failing)
-    assert folder.run(daic.Policy.load("lossless"))["a"].reason == WITHHELD
+    assert (
+        folder.run(daic.Policy.load("lossless"))["a"].reason == ReasonCode.SERIES_WITHHELD.sentence
+    )
     assert tree(folder.out) == before
 
 
@@ -163,7 +181,7 @@ def test_archives_other_files_and_broken_links(folder):
     (folder.source / "link").symlink_to("nowhere")
     found = folder.run()
     assert found["study.zip"].needs_attention and set(tree(folder.out)) == {"a", "study.zip"}
-    assert found["link"].explanation == f"{BROKEN_LINK} (it points to nowhere)"
+    assert found["link"].explanation == f"{ReasonCode.BROKEN_LINK.sentence} (it points to nowhere)"
     folder.run(copy_other=True)
     assert tree(folder.out).items() - tree(folder.source).items() == {("a", tree(folder.out)["a"])}
     assert "notes.txt" in tree(folder.out)
@@ -192,3 +210,26 @@ def test_every_run_shows_how_often_each_rule_matched(folder, tmp_path):
         ["0", "mistyped"],
         ["1", "all", "CT"],
     ]
+
+
+@pytest.mark.parametrize("stored_with_code", [True, False])
+def test_rewording_a_reason_does_not_change_what_is_resumed(folder, monkeypatch, stored_with_code):
+    """What is not an image is finished, and does not make its series count as stored."""
+    image, report = ct(), referrer(ct())
+    report.StudyInstanceUID = image.StudyInstanceUID
+    report.SeriesInstanceUID = image.SeriesInstanceUID
+    folder.put(report=report)
+    assert folder.run()["report"].reason_code == ReasonCode.NOT_IMAGE
+    with closing(sqlite3.connect(folder.out / ".daic/journal.sqlite")) as journal, journal:
+        record = json.loads(journal.execute("SELECT decision FROM files").fetchone()[0])
+        if stored_with_code:
+            record["reason"] = "an earlier wording"
+        else:
+            del record["reason_code"]
+        journal.execute("UPDATE files SET decision = ?", (json.dumps(record),))
+    monkeypatch.setattr(ReasonCode.NOT_IMAGE, "sentence", "a later wording")
+
+    assert folder.run()["report"].reason == record["reason"]
+    assert folder.entries["report"].resumed
+    folder.put(image=image)
+    assert folder.actions(only="image") == {"image": "lossy"}

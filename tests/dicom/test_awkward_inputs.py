@@ -12,8 +12,9 @@ from pydicom import uid
 from pydicom.encaps import encapsulate, generate_fragments
 
 import daic
-from daic.dicom import limits, reading
+from daic.dicom import limits
 from daic.pipeline.path import process
+from daic.reasons import ReasonCode
 from tests.support.checks import assert_faithful, decoded
 from tests.support.images import (
     NAME,
@@ -206,11 +207,11 @@ def test_a_large_object_is_held_a_frame_at_a_time(tmp_path):
 @pytest.mark.parametrize(
     ("attributes", "reason"),
     [
-        ({"Rows": 65535, "Columns": 65535}, reading.TOO_LARGE),
-        ({"NumberOfFrames": 2_000_000_000}, reading.TOO_LARGE),
-        ({"Rows": 11000, "Columns": 11000}, reading.TOO_LARGE),
-        ({"Rows": 200}, reading.DAMAGED),
-        ({"NumberOfFrames": 3}, reading.DAMAGED),
+        ({"Rows": 65535, "Columns": 65535}, ReasonCode.TOO_LARGE.sentence),
+        ({"NumberOfFrames": 2_000_000_000}, ReasonCode.TOO_LARGE.sentence),
+        ({"Rows": 11000, "Columns": 11000}, ReasonCode.TOO_LARGE.sentence),
+        ({"Rows": 200}, ReasonCode.DAMAGED.sentence),
+        ({"NumberOfFrames": 3}, ReasonCode.DAMAGED.sentence),
     ],
 )
 def test_a_small_file_that_claims_more_is_refused_before_allocating(attributes, reason):
@@ -232,7 +233,7 @@ def test_endless_nesting_is_kept_as_it_came(depth):
     at = source.index(b"\xe0\x7f\x10\0")
     source = source[:at] + opening * depth + closing * depth + source[at:]
     decision, output = through(source)
-    assert (decision.reason, output) == (reading.TOO_DEEP, source)
+    assert (decision.reason, output) == (ReasonCode.NESTED_TOO_DEEP.sentence, source)
 
 
 NATIVE = to_bytes(ct(head(0, (64, 64))))

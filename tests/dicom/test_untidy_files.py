@@ -14,6 +14,7 @@ from daic.dicom.codestreams import inspect
 from daic.dicom.expansion import expand
 from daic.errors import ImageError
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic_plugins.codecs.jpegls import JpegLs
 from tests.support.checks import assert_faithful, assert_same_elements
 from tests.support.images import ct, head, image, read, through, to_bytes
@@ -114,7 +115,7 @@ def test_elements_out_of_order_or_repeated_all_survive(elements):
 
 def test_a_repeat_that_differs_is_not_dropped():
     decision, output = through(source := _with(PRIVATE + PRIVATE.replace(b"ACME", b"ELSE")))
-    assert (decision.reason, output) == (reading.DAMAGED, source)
+    assert (decision.reason, output) == (ReasonCode.DAMAGED.sentence, source)
 
 
 def test_an_early_element_does_not_hide_the_series():
@@ -127,7 +128,11 @@ def test_an_early_element_does_not_hide_the_series():
 def test_raw_pixels_under_a_compressed_syntax_are_flagged():
     native, wavelet = b"\x14\0001.2.840.10008.1.2.1\0", b"\x16\0001.2.840.10008.1.2.4.91"
     decision, output = through(source := to_bytes(ct()).replace(native, wavelet))
-    assert (decision.reason, decision.needs_attention, output) == (frames.MISLABELLED, True, source)
+    assert (decision.reason, decision.needs_attention, output) == (
+        ReasonCode.MISLABELLED.sentence,
+        True,
+        source,
+    )
 
 
 def test_one_codec_under_the_name_of_another_is_flagged():

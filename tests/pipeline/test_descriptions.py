@@ -9,6 +9,8 @@ from pydicom import Dataset
 import daic
 from daic.errors import ImageError
 from daic.pipeline import scope
+from daic.pipeline.released_reasons import code_of
+from daic.reasons import ReasonCode
 from tests.support.images import ct
 
 HEADS = """
@@ -197,6 +199,7 @@ def refusal(header, assumed=None):
         scope.check_covered(header, facts, COVERED)
         scope.check_ordinary(header, facts, ())
     except ImageError as error:
+        assert error.code == code_of(error.reason) != ReasonCode.UNKNOWN
         return error.reason
     return None
 
@@ -228,7 +231,7 @@ def test_anything_else_is_not_whatever_the_tag_or_the_policy_says(described, lin
 
 @pytest.mark.parametrize("line", ["CT Neurokranium | nativ", "Koponya CT | 5mm", "CT | Routine"])
 def test_an_unknown_word_needs_a_tag_or_an_assumption(described, line):
-    assert refusal(described(line, "")) == scope.NO_BODY_PART
+    assert refusal(described(line, "")) == ReasonCode.MODEL_NO_BODY_PART.sentence
     assert refusal(described(line, ""), assumed="head") is None
 
 

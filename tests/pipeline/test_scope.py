@@ -2,7 +2,8 @@ import pytest
 from pydicom import uid
 
 import daic
-from daic.pipeline.scope import NO_BODY_PART
+from daic.pipeline.released_reasons import code_of
+from daic.reasons import ReasonCode
 from tests.support.checks import assert_faithful
 from tests.support.images import changed, code, ct, item, model_with, through, to_bytes
 
@@ -14,8 +15,11 @@ from tests.support.images import changed, code, ct, item, model_with, through, t
         ({"BodyPartExamined": "NECK"}, "body part"),
         ({"BodyPartExamined": "HEADNECK"}, "body part"),
         ({"BodyPartExamined": "CHEST", "SeriesDescription": "Head"}, "body part"),
-        ({"BodyPartExamined": None}, NO_BODY_PART),
-        ({"BodyPartExamined": None, "StudyDescription": "headache"}, NO_BODY_PART),
+        ({"BodyPartExamined": None}, ReasonCode.MODEL_NO_BODY_PART.sentence),
+        (
+            {"BodyPartExamined": None, "StudyDescription": "headache"},
+            ReasonCode.MODEL_NO_BODY_PART.sentence,
+        ),
         ({"BodyPartExamined": None, "StudyDescription": "CT head and neck"}, "body part"),
         ({"BodyPartExamined": None, "ProtocolName": "Femoral head"}, "body part"),
         ({"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"]}, "localisers"),
@@ -34,6 +38,7 @@ def test_out_of_scope_means_lossless(attributes, reason):
     decision, output = through(source)
     assert decision.action == "lossless"
     assert reason in decision.reason
+    assert decision.reason_code == code_of(decision.reason) != ReasonCode.UNKNOWN
     assert_faithful(source, output, "lossless")
 
 

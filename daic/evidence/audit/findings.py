@@ -8,7 +8,7 @@ from daic.backends import View
 from daic.errors import DaicError
 from daic.evidence.audit.comparing import Comparison
 from daic.pipeline.decision import Record, assessment_record, plain
-from daic.pipeline.path import ACCEPTED
+from daic.reasons import ReasonCode
 from daic.search.judging import LOCAL_CHANGE
 from daic.search.measuring import Measurer
 
@@ -64,7 +64,7 @@ def reason(comparison: Comparison) -> str:
         if noise and "detectability" in failed:
             text += f": around row {noise.row}, column {noise.column}, {noise}"
     else:
-        text = f"against its own noise, {noise}" if noise else ACCEPTED
+        text = f"against its own noise, {noise}" if noise else ReasonCode.ACCEPTED_BY_MODEL.sentence
     return text + "; the pixel values are identical" * comparison.identical
 
 
