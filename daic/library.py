@@ -24,8 +24,8 @@ from daic.evidence.audit.comparing import compare
 from daic.evidence.audit.findings import findings
 from daic.evidence.audit.subjects import Subject, as_array
 from daic.pipeline.decision import Decision, Record, plain
-from daic.pipeline.judges import ByNoise
 from daic.pipeline.path import Circumstances, process
+from daic.pipeline.scope.judges import ByNoise
 from daic.policy.schema import Policy
 from daic.search.judging import Assessment
 from daic.search.ladder import SearchResult

@@ -26,7 +26,8 @@ def _series_of(record: str) -> str | None:
 
 
 _SCHEMA = Schema(
-    Format("journal", (_BY_SERIES,)),
+    # The second step changes no table. It keeps out a daic that cannot read `reason_code`.
+    Format("journal", (_BY_SERIES, "")),
     b"DJRN",
     """
     CREATE TABLE files (target BLOB PRIMARY KEY, source BLOB NOT NULL, stamp TEXT, decision TEXT);

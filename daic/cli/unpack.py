@@ -27,7 +27,7 @@ def unpack(
     from daic.batch import executors
     from daic.batch.walking import files
     from daic.packs import run
-    from daic.packs.writing import PARTIAL
+    from daic.packs.writer import PARTIAL
 
     if output is None and not verify:
         raise UsageError("say where to write with -o FOLDER, or pass --verify")

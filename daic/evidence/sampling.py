@@ -16,9 +16,9 @@ from daic.dicom.values import text
 from daic.errors import ImageError, UsageError
 from daic.evidence.audit.comparing import own_window
 from daic.model.network import Scope, Window
-from daic.pipeline import scope
-from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
+from daic.pipeline.scope import coverage
+from daic.pipeline.scope.judges import TRY_NOISE, ByNoise, judge_for
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
@@ -59,15 +59,15 @@ def judged(image: Image, policy: Policy, facts: Facts) -> ByNoise | None:
         if facts.modality in KINDS and policy.beyond_model != "noise":
             raise ImageError(f"{error.reason}; {TRY_NOISE}") from None
         raise
-    if scope.has_burnt_in_text(image.header):
-        raise ImageError(scope.BURNT_IN)
+    if coverage.has_burnt_in_text(image.header):
+        raise ImageError(coverage.BURNT_IN)
     return by_noise
 
 
 def check_shareable(image: Image, facts: Facts, wanted: Scope) -> None:
-    scope.check_covered(image.header, facts, wanted)
-    if scope.has_burnt_in_text(image.header):
-        raise ImageError(scope.BURNT_IN)
+    coverage.check_covered(image.header, facts, wanted)
+    if coverage.has_burnt_in_text(image.header):
+        raise ImageError(coverage.BURNT_IN)
 
 
 def sample(
@@ -130,18 +130,18 @@ def _slices_of(
         with parsing():
             header = image.header
             policy, _, facts = applicable(source, policy, Circumstances())
-            scope.check_may_be_lossy(header)
+            coverage.check_may_be_lossy(header)
             if syntaxes.is_lossy_syntax(source.syntax) or image.lossy_codestream():
                 raise ImageError(ReasonCode.ALREADY_LOSSY)
             by_noise = admit(image, policy, facts)
             who = text(header, "PatientID") or text(header, "StudyInstanceUID")
             inverted = image.layout.photometric == "MONOCHROME1"
-            axial = scope.is_axial(header)
+            axial = coverage.is_axial(header)
         count = image.layout.frames
         chosen = set(rng.sample(range(count), min(count, _FRAMES_PER_FILE)))
         chosen = chosen if only is None else {only}
         frames = [
-            frame for index, frame in enumerate(scope.spaced_frames(image)) if index in chosen
+            frame for index, frame in enumerate(coverage.spaced_frames(image)) if index in chosen
         ]
         shown = [(frame, own_window(image, frame.rescale())) for frame in frames]
     rng.shuffle(shown)

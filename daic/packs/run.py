@@ -13,8 +13,8 @@ from daic.batch.executors import Engine
 from daic.batch.plan import Plan
 from daic.batch.roster import Listed, Roster
 from daic.packs.manifest import PackError
-from daic.packs.reading import Pack
-from daic.packs.writing import PARTIAL, Packed, write_pack
+from daic.packs.reader import Pack
+from daic.packs.writer import PARTIAL, Packed, write_pack
 from daic.pipeline.series import Member
 from daic.runtime.isolation import WorkerLostError, Workers
 

@@ -24,11 +24,11 @@ from daic.dicom.references import is_image_class
 from daic.dicom.values import items, number, text
 from daic.dicom.writing import Fragments
 from daic.errors import DaicError, ImageError
-from daic.pipeline import scope
 from daic.pipeline.decision import Action, Decision, Record
-from daic.pipeline.judges import ByNoise, judge_for
 from daic.pipeline.lossless import XL, Recoded, is_coded_so, recode_lossless, repack_jpeg
 from daic.pipeline.recoding import RefusedError, recode_lossy, rename_exactly
+from daic.pipeline.scope import coverage
+from daic.pipeline.scope.judges import ByNoise, judge_for
 from daic.pipeline.series import SPLIT, Attempt, SeriesPlan
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
@@ -79,7 +79,7 @@ def applicable(
     source: Source, policy: Policy, known: Circumstances
 ) -> tuple[Policy, str | None, Facts]:
     """The policy as its rules leave it for this object, the rule that matched, and the facts."""
-    facts = scope.facts(source, known.sender, policy.assume_body_part, known.today)
+    facts = coverage.facts(source, known.sender, policy.assume_body_part, known.today)
     return *policy.resolve(facts), facts
 
 
@@ -89,13 +89,13 @@ def check_in_scope(
     """Its judge, as `judge_for` gives it. Raises the reason why it may not become lossy."""
     if not policy.may_lose:
         raise ImageError(ReasonCode.POLICY_LOSSLESS)
-    scope.check_may_be_lossy(image.header)
+    coverage.check_may_be_lossy(image.header)
     if is_result(image.header):
         raise ImageError(ReasonCode.ALREADY_EXACT_COPY)
     if not facts.sop_class or not text(image.header, "SOPInstanceUID"):
         raise ImageError(ReasonCode.MISSING_UID)
     by_noise = judge_for(image.header, facts, policy)
-    scope.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
+    coverage.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
     return by_noise
 
 

@@ -10,10 +10,10 @@ from daic.dicom.extents import Extents
 from daic.dicom.frames import Image
 from daic.dicom.writing import Fragments, Rewritten
 from daic.errors import ImageError
-from daic.pipeline import scope
 from daic.pipeline.decision import Record, search_record
-from daic.pipeline.judges import ByNoise
 from daic.pipeline.lossless import Recoded, exactly, ratio, recode_lossless
+from daic.pipeline.scope import coverage
+from daic.pipeline.scope.judges import ByNoise
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
 from daic.search.ladder import shift_for
@@ -64,9 +64,9 @@ def recode_lossy(
         raise RefusedError({"stopped_by": "value_range"})
 
     extents, records, stored = Extents(image.header), [], None
-    for frame in scope.spaced_frames(image):
+    for frame in coverage.spaced_frames(image):
         if not by_noise:
-            scope.check_pixels(frame, policy.model.scope)
+            coverage.check_pixels(frame, policy.model.scope)
         result = search(frame, name, policy, span, by_noise.rule(frame) if by_noise else None)
         records.append(search_record(result))
         if result.best:

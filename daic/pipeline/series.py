@@ -13,11 +13,6 @@ from typing import Literal
 from daic.pipeline.decision import Decision
 from daic.reasons import ReasonCode
 
-# Sentences, for callers that hold only a record's `reason`.
-REFERENCED = ReasonCode.REFERENCED.sentence
-EXACT = ReasonCode.EXACT_IN_LOSSY_SERIES.sentence
-NOT_IMAGE = ReasonCode.NOT_IMAGE.sentence
-
 SPLIT = "it cannot be renamed, though the rest of its series is lossy"
 
 

@@ -19,9 +19,9 @@ from daic.dicom.reading import open_source
 from daic.errors import DaicError
 from daic.evidence.audit.comparing import own_window
 from daic.evidence.audit.subjects import open_subject
-from daic.pipeline.judges import judge_for
 from daic.pipeline.path import Circumstances, applicable, process
-from daic.pipeline.scope import has_burnt_in_text, spaced_frames
+from daic.pipeline.scope.coverage import has_burnt_in_text, spaced_frames
+from daic.pipeline.scope.judges import judge_for
 from daic.pipeline.series import SeriesPlan
 from daic.policy.schema import Policy
 from daic.reports import plots

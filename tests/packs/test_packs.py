@@ -17,8 +17,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from benchmarks import directional
 from daic.packs import lifting, planes
 from daic.packs.manifest import PackError
-from daic.packs.reading import Pack
-from daic.packs.writing import write_pack
+from daic.packs.reader import Pack
+from daic.packs.writer import write_pack
 from tests.support.checks import assert_same_elements
 from tests.support.images import BUNDLED, ct, enhanced_ct, head, save, slices
 from tests.support.tools import compress, daic, records, tree

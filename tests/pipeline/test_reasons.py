@@ -10,8 +10,8 @@ import pytest
 from daic import Decision, ReasonCode
 from daic.dicom import limits
 from daic.errors import ImageError
-from daic.pipeline import kinds
 from daic.pipeline.released_reasons import RELEASED_CODES, code_of
+from daic.pipeline.scope import kinds
 from daic.policy.terms import KINDS
 from tests.support.tools import ROOT
 

@@ -16,9 +16,9 @@ from daic.dicom.values import frame_macros, numbers, text
 from daic.errors import ImageError, UsageError, suggest
 from daic.evidence.audit.subjects import Opened, Picture, Subject, open_subject, shape_of, values_of
 from daic.model.network import Window
-from daic.pipeline import scope
-from daic.pipeline.judges import TRY_NOISE, ByNoise, judge_for
 from daic.pipeline.path import Circumstances, applicable
+from daic.pipeline.scope import coverage
+from daic.pipeline.scope.judges import TRY_NOISE, ByNoise, judge_for
 from daic.policy.schema import Policy
 from daic.search.judging import (
     MIN_VISIBLE,
@@ -120,7 +120,7 @@ def _images(
 ) -> Comparison:
     outside, showable, by_noise = None, True, kind and ByNoise(policy, kind, head=None)
     if isinstance(first, Image):
-        showable = not scope.has_burnt_in_text(first.header)
+        showable = not coverage.has_burnt_in_text(first.header)
         with reading.parsing():
             policy, _, facts = applicable(first.source, policy, Circumstances())
             try:
@@ -129,7 +129,7 @@ def _images(
                 outside, showable = str(error), showable and facts.modality in ("ct", "mr", "pt")
                 if facts.modality in KINDS and policy.beyond_model != "noise":
                     outside += f"; {TRY_NOISE}"
-        originals = scope.spaced_frames(first)
+        originals = coverage.spaced_frames(first)
     else:
         hounsfield = kind == "ct" if kind else policy.model.scope.hounsfield
         originals = (Frame(each, 16, hounsfield=hounsfield) for each in values_of(first))  # type: ignore[arg-type]

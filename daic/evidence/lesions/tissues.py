@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from daic.backends import Frame
 from daic.evidence.lesions.insertion import Lesion
-from daic.pipeline import trunk
+from daic.pipeline.scope import trunk
 from daic.search.noise.field import measure
 from daic.search.noise.rule import Kind
 from daic.search.noise.scales import spread

@@ -20,7 +20,7 @@ from daic.errors import ImageError
 from daic.evidence.lesions.insertion import Lesion, Size, choose_sites, insert, patches, pixel_mm
 from daic.evidence.lesions.tissues import Tissues
 from daic.evidence.lesions.trials import Compress, Group, Trial, faint, respond
-from daic.pipeline import scope
+from daic.pipeline.scope import coverage
 from daic.search.noise.rule import Kind
 
 SIZE = Size(7)
@@ -73,7 +73,7 @@ def _places(path: Path) -> Iterator[tuple[str, float, Path, int]]:
 
 def _frame(path: Path, index: int) -> Frame:
     with path.open("rb") as file, open_source(file) as source:
-        return next(islice(scope.spaced_frames(Image(source)), index, None))
+        return next(islice(coverage.spaced_frames(Image(source)), index, None))
 
 
 def volume_trial(

@@ -10,7 +10,7 @@ from statistics import fmean
 from daic.errors import ModelError, suggest
 from daic.evidence.training.tables import Line, column_name, read_table
 from daic.model.network import VERDICTS, Verdict, Window
-from daic.pipeline.sequences import parse_sequence
+from daic.pipeline.scope.sequences import parse_sequence
 from daic.policy.matching import canonical_body_part
 
 #: The codec of a hidden original.

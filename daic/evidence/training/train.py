@@ -18,7 +18,7 @@ from daic.evidence.training.rows import (
 )
 from daic.evidence.training.scores import fit_scores, installed_scores, with_scores
 from daic.model.network import VERDICTS, Input, Model, Network, Row, Scope, Window
-from daic.pipeline.scope import CT_CLASSES
+from daic.pipeline.scope.coverage import CT_CLASSES
 from daic.policy.matching import canonical_body_part
 
 #: What a table means by these names if it gives no centre and width.

@@ -5,6 +5,7 @@ import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, LosslessCodec, LossyCodec, Pixels
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 
 
 class Jpeg(LossyCodec):
@@ -58,7 +59,7 @@ class JpegLossless(LosslessCodec):
     def encode(self, frame: Frame) -> bytes:
         if frame.pixels.ndim == 3 and not frame.rgb:
             # libjpeg-turbo would label the components as RGB, and decoders would believe it.
-            raise ImageError("the lossless codec cannot hold its colour space")
+            raise ImageError(ReasonCode.UNSUPPORTED_COLOUR_SPACE)
         words = _words(frame)
         space = "GRAYSCALE" if words.ndim == 2 else "RGB"
         return bytes(

@@ -12,9 +12,8 @@ from daic.pipeline.members import survey
 from daic.pipeline.path import Circumstances, process
 from daic.pipeline.series import SeriesPlan, Standing, plan_next
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.runtime.wording import printable
-
-_OLD_SCRIPT = "Orthanc runs an old copy of daic_orthanc.py; point PythonScript at the installed one"
 
 
 def _plan(instance: IO[bytes], requests: IO[bytes], answers: IO[bytes]) -> SeriesPlan:
@@ -33,7 +32,7 @@ def serve(policy_name: str, requests: IO[bytes], answers: IO[bytes]) -> None:
         size, *by_series = line.split()
         instance, target, result = io.BytesIO(requests.read(int(size))), io.BytesIO(), b""
         # A script that knows nothing of series cannot tell an upload from an edit either.
-        plan = SeriesPlan("lossless", _OLD_SCRIPT)
+        plan = SeriesPlan("lossless", ReasonCode.OLD_ORTHANC_SCRIPT)
         plan, lossy = _plan(instance, requests, answers) if by_series else plan, False
         try:
             policy = policy or Policy.load(policy_name)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from daic.batch.executors import Engine
 from daic.packs.manifest import PackError
-from daic.packs.reading import Unpacker
+from daic.packs.reader import Unpacker
 from daic.packs.run import Order, pack
 from daic.runtime.files import checksum, share, sync
 from daic_service.files.envelope import Envelope

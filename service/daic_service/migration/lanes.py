@@ -15,6 +15,7 @@ from daic.batch.jobs import Job
 from daic.batch.run import Entry
 from daic.pipeline.decision import Decision
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
 from daic_service.migration.keeping import Keeper
 from daic_service.migration.listing import Selection
@@ -196,7 +197,9 @@ class Lane:
     def _entry(self, step: Step) -> Entry:
         record, target = step.record, self._target
         size = record.original_bytes
-        undone = Decision("unchanged", "its original is back", bytes_in=size, bytes_out=size)
+        undone = Decision.of(
+            "unchanged", ReasonCode.ORIGINAL_RESTORED, bytes_in=size, bytes_out=size
+        )
         decision = record.decided or replace(
             undone,
             study_uid=record.study,
@@ -211,8 +214,8 @@ class Lane:
         )
 
     def _fail(self, trip: Trip, why: str, series: str | None = None) -> None:
-        what = "its series" if series else "its study"
-        failed = Decision("failed", f"{what} could not be finished", why, needs_attention=True)
+        code = ReasonCode.SERIES_UNFINISHED if series else ReasonCode.STUDY_UNFINISHED
+        failed = Decision.of("failed", code, why, needs_attention=True)
         failed = replace(failed, study_uid=trip.study.uid, series_uid=series)
         trip.entries.append(Entry(_name(failed), None, failed))
         trip.outcome = "failed"

@@ -12,7 +12,8 @@ from daic.batch.executors import Engine
 from daic.batch.jobs import Job, Outcome
 from daic.batch.series import Work, run_series
 from daic.pipeline.decision import Action, Decision
-from daic.pipeline.series import NOT_IMAGE, Member, SeriesPlan, Standing, plan_series
+from daic.pipeline.series import Member, SeriesPlan, Standing, plan_series
+from daic.reasons import ReasonCode
 from daic.runtime.files import publish_all
 from daic.runtime.isolation import Workers
 from daic_service.files.envelope import Envelope
@@ -20,8 +21,6 @@ from daic_service.migration.keeping import Keeper
 from daic_service.migration.state import Record, State, Step
 from daic_service.migration.targets import Changeable, Target
 
-ALREADY_THERE = "the destination already has its series exact, and it must not be doubled"
-BROKEN_REFERENCE = "something refers to its lossy series by the old UIDs, and that cannot be undone"
 _SURVEYED_AT_ONCE = 16
 
 
@@ -115,7 +114,9 @@ class Planner:
     def _work(self, series: _Series, *, stale: bool, afresh: bool = False) -> Work[_Series, File]:
         records = series.records
         lossy = any(each.is_lossy for each in records.values())
-        images = any((e.decided and e.decided.reason) != NOT_IMAGE for e in records.values())
+        images = any(
+            (e.decided and e.decided.reason_code) != ReasonCode.NOT_IMAGE for e in records.values()
+        )
         # A series that is lossy is made again only to take it back, never to lose anew.
         standing = (
             Standing(lossy, series.replaceable, afresh or (stale and not lossy)) if images else None
@@ -127,9 +128,9 @@ class Planner:
         if plan.kind == "lossy" and any(
             r.uid != r.result_uid and r.uid in self._referenced for r in records.values()
         ):
-            self._trouble(series.fetched[0], "lossy", BROKEN_REFERENCE)
+            self._trouble(series.fetched[0], "lossy", ReasonCode.BROKEN_REFERENCE)
         if plan.kind in ("alone", "trial") and not records and self._is_there(series):
-            plan = SeriesPlan("lossless", ALREADY_THERE)
+            plan = SeriesPlan("lossless", ReasonCode.SERIES_AT_DESTINATION)
         whole = plan.kind in ("alone", "trial") or (lossy and plan.kind == "lossless")
         todo = list(self._inputs(series, whole=whole))
         referenced = self._referenced
@@ -164,9 +165,7 @@ class Planner:
         done = list(work.done)
         if any(outcome.decision.action in ("failed", "skipped") for _, outcome in done):
             for file, _ in done:
-                self._trouble(
-                    file, "failed", "an object of its series could not be read, so it is left"
-                )
+                self._trouble(file, "failed", ReasonCode.SERIES_UNREADABLE)
             return
         fetched = {each.member.uid: each.path for each in work.about.fetched}
         moves: list[tuple[Path, Path]] = []
@@ -223,8 +222,8 @@ class Planner:
         moves.append((outcome.file, self._state.work(self._study) / outcome.file.stem.lstrip(".")))
         return Step(record, str(moves[-1][1].relative_to(self._state.root)), tuple(olds.values()))
 
-    def _trouble(self, file: File, action: Action, reason: str) -> None:
-        found = Decision(action, reason, needs_attention=True, study_uid=self._study)
+    def _trouble(self, file: File, action: Action, reason: ReasonCode) -> None:
+        found = Decision.of(action, reason, needs_attention=True, study_uid=self._study)
         self._plan.troubles.append(
             replace(found, series_uid=file.member.series, source_uid=file.member.uid)
         )

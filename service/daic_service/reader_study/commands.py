@@ -46,26 +46,26 @@ def create(
     ] = None,
 ) -> None:
     """Build a study from your own DICOM files."""
-    from daic_service.reader_study import creating, store
+    from daic_service.reader_study import builder, store
     from daic_service.reader_study.design import Design
     from daic_service.reader_study.sheet import SHEET
     from daic_service.reader_study.stimuli import draw_slices
-    from daic_service.reader_study.trials import running
+    from daic_service.reader_study.trials import commands as trials
 
     design = Design.load(
         config, slices=slices, readers=readers, codecs=codec, task=task, margin=margin
     )
     chosen = options.load_policy(policy, model=model, assume_body_part=assume_body_part)
-    creating.check_new(output, inputs)
+    builder.check_new(output, inputs)
     if design.task != "rate" or findings:
         chosen = (
             chosen.replace(codec=design.codecs) if "codecs" in design.model_fields_set else chosen
         )
-        running.create(output, inputs, findings, design, chosen, seed)
+        trials.create(output, inputs, findings, design, chosen, seed)
         terminal.show(f"Look at {output / SHEET}. `daic study serve {output}` shows the links.")
         return
     drawn = draw_slices(inputs, design, chosen, seed)
-    notes = creating.create(
+    notes = builder.create(
         output, terminal.progress(drawn, len(drawn), "Building"), design, chosen, seed
     )
     for note in notes:
@@ -98,7 +98,7 @@ def slices(
     seed: options.Seed = 0,
 ) -> None:
     """Drop slices from a rating study, or add some. Readers may have begun."""
-    from daic_service.reader_study import revising
+    from daic_service.reader_study import revision
     from daic_service.reader_study.sheet import SHEET
     from daic_service.reader_study.trials.store import is_trial
 
@@ -108,8 +108,8 @@ def slices(
     if not all(map(str.isdecimal, words)):
         raise UsageError(f"--drop takes the numbers on {study / SHEET}, such as 2,5")
     chosen = options.load_policy(policy, model=model, assume_body_part=assume_body_part)
-    added = revising.revise(study, set(map(int, words)), add or (), count, chosen, seed)
-    now = ", ".join(map(str, revising.rated_slices(study)))
+    added = revision.revise(study, set(map(int, words)), add or (), count, chosen, seed)
+    now = ", ".join(map(str, revision.rated_slices(study)))
     terminal.show(
         f"Dropped {len(set(words))} and added {added}. The slices are {now}: see {study / SHEET}."
     )
@@ -160,8 +160,8 @@ def export(
 ) -> None:
     """Write the answers as a ratings table. Its scale has 1 as best, and says so."""
     from daic.runtime.files import check_destination
-    from daic_service.reader_study import exporting, store
-    from daic_service.reader_study.trials import running
+    from daic_service.reader_study import export_table, store
+    from daic_service.reader_study.trials import commands as trials
     from daic_service.reader_study.trials.store import DATABASE, is_trial
 
     if is_trial(study):
@@ -171,12 +171,12 @@ def export(
             table := output or study / "answers.csv", [study / DATABASE, study / "images"]
         )
         terminal.show(
-            f"Wrote {table}: {counted(running.export(study, table, without or ()), 'row')}."
+            f"Wrote {table}: {counted(trials.export(study, table, without or ()), 'row')}."
         )
         return
     table = output or study / "ratings.csv"
     check_destination(table, [])
-    count = exporting.export(study, table, without or (), reverse or ())
+    count = export_table.export(study, table, without or (), reverse or ())
     for each in store.readers(study):
         if each["done"] < each["total"]:
             terminal.say(f"{each['name']} has finished {each['done']} of {each['total']} images.")
@@ -198,11 +198,11 @@ def report(
     """Say what a detect or compare study has shown, and write its report."""
     from daic.runtime.files import check_destination
     from daic_service.reader_study import store
-    from daic_service.reader_study.trials import running
+    from daic_service.reader_study.trials import commands as trials
     from daic_service.reader_study.trials.store import DATABASE, is_trial
 
     if not is_trial(study):
         store.load_design(study)
         raise UsageError("this is a rating study: run `daic study export`, then `daic evaluate`")
     check_destination(page := output or study / "report.html", [study / DATABASE, study / "images"])
-    running.report(study, page, without or (), json=json)
+    trials.report(study, page, without or (), json=json)

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from daic.errors import PolicyError
 from daic.model.network import Window
-from daic.pipeline.sequences import parse_sequence
+from daic.pipeline.scope.sequences import parse_sequence
 from daic.policy.matching import Modality, canonical_body_part
 from daic.policy.schema import Codecs
 from daic.runtime.formats import DocumentFormat

@@ -8,6 +8,7 @@ import numpy as np
 
 from daic.backends import Encoder, EncoderOptions, Frame, Pixels
 from daic.errors import ImageError
+from daic.reasons import ReasonCode
 from daic.runtime.jit import exact_kernel
 from daic_plugins.codecs.wavelet import codestream, shaping
 from daic_plugins.codecs.wavelet.rate import entropy_bytes
@@ -64,7 +65,7 @@ class WaveletEncoder(Encoder):
         # imagecodecs will not split a small image further than this.
         self._levels = min(options.levels, min(rows, columns).bit_length() - 4)
         if self._levels < 1:
-            raise ImageError("it is too small for the lossy codec")
+            raise ImageError(ReasonCode.TOO_SMALL)
         self._bands = bands((rows, columns), self._levels)
         self._bounds = bounds(self._bands)
         self._offset = 0 if frame.signed else 1 << (frame.bits_stored - 1)  # G.1.2

@@ -8,16 +8,14 @@ from pathlib import Path
 from daic.batch.jobs import Outcome
 from daic.batch.series import Work
 from daic.pipeline.decision import Decision
-from daic.pipeline.series import NOT_IMAGE, Member, SeriesPlan, Standing, plan_series
+from daic.pipeline.series import Member, SeriesPlan, Standing, plan_series
+from daic.reasons import ReasonCode
 from daic.runtime.files import checksum, copy_into, publish_all
 from daic_service.files.tree import ASIDE, place
 from daic_service.node.context import QUICK_CODEC, Parts
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Content, Stored
 from daic_service.node.log import log
-
-CONFLICT = "an object with the same UID and other content came earlier; both are kept"
-SHADOW = "shadow mode: it would have been lossy"
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ def plan_for(rows: Sequence[Stored], ledger: Ledger, *, shadow: bool) -> SeriesP
     stored = [
         row
         for row in ledger.objects.series_of(rows[0])
-        if row.state != "waiting" and row.reason not in (NOT_IMAGE, CONFLICT)
+        if row.state != "waiting"
+        and row.reason_code not in (ReasonCode.NOT_IMAGE, ReasonCode.UID_CONFLICT)
     ]
     lossy = any(row.is_lossy for row in stored)
     # In shadow mode a late slice is tried all the same, so that the estimate has it.
@@ -102,7 +101,9 @@ class Shelver:
             kept = decision.detectability and f"keeping {decision.detectability:.3f} of d′"
             verdict = kept or decision.verdict
             detail = f"{decision.codec} at {decision.ratio:.1f}:1, {verdict or 'exact'}"
-            noted = replace(exact.decision, reason=SHADOW, detail=detail, model=decision.model)
+            noted = exact.decision.because(
+                ReasonCode.SHADOW_MODE, detail=detail, model=decision.model
+            )
             return replace(exact, decision=noted, shadow_bytes=decision.bytes_out)
         original = exact.file, Content(exact.sha256, exact.decision.bytes_out)
         codec = self._restore_codec(exact.decision)
@@ -142,7 +143,7 @@ class Shelver:
     def _record(self, result: _Result, path: Path, batch: Batch) -> None:
         row, decision = result.row, result.decision
         flag = decision.explanation if decision.needs_attention else None
-        flag = CONFLICT if batch.conflict else flag
+        flag = ReasonCode.UID_CONFLICT.sentence if batch.conflict else flag
         self._ledger.objects.archive(
             row,
             decision,

@@ -7,7 +7,8 @@ from contextlib import suppress
 
 from daic.batch.series import Work, run_series
 from daic.pipeline.series import SeriesPlan
-from daic_service.node.archive.commit import CONFLICT, Batch, Shelver, plan_for
+from daic.reasons import ReasonCode
+from daic_service.node.archive.commit import Batch, Shelver, plan_for
 from daic_service.node.archive.restore import GoneError, Originals
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Stored
@@ -90,7 +91,7 @@ class Processor:
 
     def _work(self, batch: Batch) -> Work[Batch, Stored]:
         plan = plan_for(batch.rows, self._ledger, shadow=self._setup.config.shadow)
-        plan = SeriesPlan("lossless", CONFLICT) if batch.conflict else plan
+        plan = SeriesPlan("lossless", ReasonCode.UID_CONFLICT) if batch.conflict else plan
         spool, job = self._archive.spool, self._parts.job
         todo = (
             (row, job(row, spool / row.source_sha256, self._setup, keep_original=True))

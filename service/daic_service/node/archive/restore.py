@@ -11,7 +11,7 @@ from daic.dicom.reading import open_source
 from daic.dicom.writing import Fragments
 from daic.errors import DaicError
 from daic.packs.manifest import PackError
-from daic.packs.reading import Unpacker
+from daic.packs.reader import Unpacker
 from daic.pipeline.lossless import recode_lossless
 from daic.runtime.files import checksum, copy_into, make_folder, new_file, publish
 from daic_service.files.envelope import Envelope

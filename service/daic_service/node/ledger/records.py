@@ -4,6 +4,9 @@ import json
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from daic.pipeline.decision import Decision
+from daic.reasons import ReasonCode
+
 
 @dataclass(frozen=True)
 class Stored:
@@ -72,6 +75,10 @@ class Stored:
     @property
     def record(self) -> dict[str, Any]:
         return dict(json.loads(self.decision or "{}"))
+
+    @property
+    def reason_code(self) -> ReasonCode | None:
+        return Decision.from_dict(self.record).reason_code if self.decision else None
 
     @property
     def is_lossy(self) -> bool:

@@ -10,8 +10,8 @@ from pathlib import Path
 from daic.dicom.reading import open_source, parsing
 from daic.dicom.values import text
 from daic.errors import ImageError
-from daic.pipeline import scope
 from daic.pipeline.members import member_of
+from daic.pipeline.scope import coverage
 from daic.pipeline.series import Member
 from daic.policy.matching import Facts, Match
 from daic.runtime.files import checksum
@@ -85,7 +85,7 @@ def _identify(path: Path, questions: Questions) -> Identity:
                 accession=accession_digest(text(header, "AccessionNumber")),
                 is_note=(text(header, "Modality"), text(header, "Manufacturer")) == ("KO", "daic"),
             )
-            facts = scope.facts(source, None, questions.assumed_part, date.today())
+            facts = coverage.facts(source, None, questions.assumed_part, date.today())
             return _routed(known, facts, questions)
     return known
 

@@ -15,11 +15,11 @@ from daic.evidence import sampling
 from daic.evidence.lesions.insertion import Size, choose_sites, insert, pixel_mm
 from daic.evidence.lesions.tissues import Tissues
 from daic.evidence.lesions.trials import faint, has_tissue
-from daic.evidence.reading.detection import Spot
+from daic.evidence.reader_study.detection import Spot
 from daic.evidence.sampling import Slice
 from daic.evidence.training.tables import Line, read_table
 from daic.model.network import Window
-from daic.pipeline.judges import ByNoise
+from daic.pipeline.scope.judges import ByNoise
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 from daic.search.ladder import Candidate, RangeError

@@ -8,9 +8,9 @@ from pathlib import Path
 from statistics import median
 
 from daic.errors import ModelError, UsageError, suggest
-from daic.evidence.reading import detection
-from daic.evidence.reading.detection import Detection, Spot, is_hit
-from daic.evidence.reading.telling_apart import Choice, Threshold, threshold
+from daic.evidence.reader_study import detection
+from daic.evidence.reader_study.detection import Detection, Spot, is_hit
+from daic.evidence.reader_study.telling_apart import Choice, Threshold, threshold
 from daic.runtime.wording import counted
 from daic_service.reader_study.trials.store import load_design, readers, transaction
 

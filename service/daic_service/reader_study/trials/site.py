@@ -11,7 +11,7 @@ from pydantic import Field
 
 from daic.reports.page import environment
 from daic_service.reader_study.site import HEADERS, Step, handle_errors
-from daic_service.reader_study.trials.building import read_values
+from daic_service.reader_study.trials.builder import read_values
 from daic_service.reader_study.trials.sitting import Sitting
 from daic_service.reader_study.trials.store import load_design, transaction
 

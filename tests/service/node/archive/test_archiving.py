@@ -13,7 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from daic import Policy
-from daic.pipeline.series import REFERENCED
+from daic.reasons import ReasonCode
 from daic.runtime.files import checksum
 from tests.support import peers
 from tests.support.checks import assert_faithful
@@ -57,7 +57,7 @@ def test_a_study_is_seen_whole_once_it_has_settled(tmp_path):
         assert node.files() == [] and status(node)["waiting"] == 3
     with peers.node(node.archive, "--settle", 1) as node:
         assert [row["action"] for row in node.settled()] == ["lossless", "lossy", "unchanged"]
-        assert row_of(node, key)["reason"] == REFERENCED
+        assert row_of(node, key)["reason"] == ReasonCode.REFERENCED.sentence
 
 
 def test_a_late_reference_brings_the_original_back_and_forwards_it(tmp_path):

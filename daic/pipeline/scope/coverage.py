@@ -13,10 +13,10 @@ from daic.dicom.reading import Source
 from daic.dicom.values import frame_macros, items, macros, number, numbers, text, texts
 from daic.errors import ImageError
 from daic.model.network import Scope
-from daic.pipeline import kinds, maps, trunk
-from daic.pipeline.anatomy import body_part, stated_part
-from daic.pipeline.markers import everywhere, image_types, patient_age
-from daic.pipeline.sequences import covers, sequence_of
+from daic.pipeline.scope import kinds, maps, trunk
+from daic.pipeline.scope.anatomy import body_part, stated_part
+from daic.pipeline.scope.markers import everywhere, image_types, patient_age
+from daic.pipeline.scope.sequences import covers, sequence_of
 from daic.policy.matching import Facts
 from daic.policy.terms import BODY_PARTS
 from daic.reasons import ReasonCode
@@ -173,7 +173,7 @@ def check_covered(
         # A Body Part Examined can be free text.
         named = known.body_part if known.body_part in BODY_PARTS else ""
         raise ImageError(ReasonCode.MODEL_BODY_PART, named or "")
-    if scope.body_parts and known.stated_part not in (None, *scope.body_parts):
+    if scope.body_parts and known.stated_part not in (None, *coverage.body_parts):
         raise ImageError(ReasonCode.MODEL_BODY_PART_UNTAGGED)
     if "angiography" not in allowed and kinds.is_angiography(header, known):
         raise ImageError(ReasonCode.MODEL_ANGIOGRAPHY)

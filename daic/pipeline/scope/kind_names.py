@@ -1,6 +1,6 @@
 """What Image Type and descriptions call each kind of image that is not ordinary."""
 
-from daic.pipeline.descriptions import Vocabulary
+from daic.pipeline.scope.descriptions import Vocabulary
 
 #: Values of Image Type, Frame Type and Acquisition Contrast (PS3.3 C.8.2.1.1.1, C.8.16.1).
 TYPES = {

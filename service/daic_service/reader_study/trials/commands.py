@@ -7,15 +7,15 @@ from pathlib import Path
 
 from daic.cli import terminal
 from daic.errors import UsageError
-from daic.evidence.reading.mrmc import POWER, cases_needed, power
+from daic.evidence.reader_study.mrmc import POWER, cases_needed, power
 from daic.evidence.training.tables import format_table
 from daic.policy.schema import Policy
-from daic.reports import reading
+from daic.reports import reader_study
 from daic.runtime.files import write_atomically
 from daic.runtime.wording import counted
 from daic_service.reader_study.design import Design
 from daic_service.reader_study.trials import cases
-from daic_service.reader_study.trials.building import PRACTICE, build
+from daic_service.reader_study.trials.builder import PRACTICE, build
 from daic_service.reader_study.trials.results import Results
 
 
@@ -79,7 +79,7 @@ def report(folder: Path, page: Path, without: Collection[str], *, json: bool) ->
     cautions = list(results.cautions())
     if results.design.task == "detect":
         found, ratio = results.detection(), results.median_ratio()
-        reading.write_detection(
+        reader_study.write_detection(
             page, found, f"{results.about} Median ratio {ratio:.1f}:1.", cautions
         )
         record = asdict(found) | {"ratio": ratio}
@@ -90,7 +90,7 @@ def report(folder: Path, page: Path, without: Collection[str], *, json: bool) ->
         ]
     else:
         thresholds = results.thresholds()
-        reading.write_comparison(page, thresholds, results.about, cautions)
+        reader_study.write_comparison(page, thresholds, results.about, cautions)
         record = {"readers": list(map(asdict, thresholds))}
         lines = [f"{each.reader} {each.summary}." for each in thresholds]
     if json:

@@ -6,8 +6,8 @@ import unicodedata
 from pydicom import Dataset
 
 from daic.dicom.values import items, macros, text
-from daic.pipeline.descriptions import descriptions
-from daic.pipeline.part_names import BEYOND_HEAD, OTHER, PARTS, STANDARD_PARTS
+from daic.pipeline.scope.descriptions import descriptions
+from daic.pipeline.scope.part_names import BEYOND_HEAD, OTHER, PARTS, STANDARD_PARTS
 from daic.policy.matching import canonical_body_part
 
 # SNOMED CT, and the SNOMED RT codes that older objects use.

@@ -11,7 +11,7 @@ import numpy as np
 from daic.errors import UsageError
 from daic.runtime.files import make_folder, new_file, publish
 from daic.search.views import Values, apply_window
-from daic_service.reader_study.creating import drafted
+from daic_service.reader_study.builder import drafted
 from daic_service.reader_study.design import Design
 from daic_service.reader_study.sheet import Tile, write_tiles
 from daic_service.reader_study.trials.cases import Case

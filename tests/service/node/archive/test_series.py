@@ -9,7 +9,7 @@ import pydicom
 import pytest
 import SimpleITK
 
-from daic.pipeline.series import EXACT
+from daic.reasons import ReasonCode
 from tests.support import peers
 from tests.support.images import air, ct, head, referrer, save
 from tests.support.tools import compress, daic, run, wait_for
@@ -24,7 +24,9 @@ def test_late_slices_and_a_late_key_image(tmp_path):
         for each in slices[:3]:
             node.send(each)
             rows = node.settled()
-        assert [row["action"] for row in rows] == ["lossy"] * 3 and rows[1]["reason"] == EXACT
+        assert [row["action"] for row in rows] == ["lossy"] * 3 and rows[1][
+            "reason"
+        ] == ReasonCode.EXACT_IN_LOSSY_SERIES.sentence
         node.send(ct(head(5), SOPInstanceUID=slices[0].SOPInstanceUID))
         assert node.settled()[-1]["path"].startswith("conflicts/") and len(node.files()) == 3
         node.send(referrer(slices[2]))

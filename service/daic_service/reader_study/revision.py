@@ -11,7 +11,7 @@ from daic.errors import UsageError
 from daic.evidence.pictures import png
 from daic.policy.schema import Policy
 from daic.search.views import apply_window
-from daic_service.reader_study.creating import Shown, add_images, shuffled, write_images
+from daic_service.reader_study.builder import Shown, add_images, shuffled, write_images
 from daic_service.reader_study.design import Design
 from daic_service.reader_study.sheet import number_of, write_sheet
 from daic_service.reader_study.stimuli import draw_slices

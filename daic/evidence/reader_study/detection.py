@@ -9,8 +9,8 @@ import numpy as np
 from daic.errors import ModelError
 from daic.evidence.estimates import Estimate
 from daic.evidence.evaluation.statistics import mcnemar
-from daic.evidence.reading import mrmc
-from daic.evidence.reading.paired import PairedTests, paired_tests
+from daic.evidence.reader_study import mrmc
+from daic.evidence.reader_study.paired import PairedTests, paired_tests
 
 CONFIDENCES = (1, 2, 3, 4, 5)
 #: From this confidence on, a mark counts as a call.

@@ -8,8 +8,8 @@ from pydicom import Dataset
 
 import daic
 from daic.errors import ImageError
-from daic.pipeline import scope
 from daic.pipeline.released_reasons import code_of
+from daic.pipeline.scope import coverage
 from daic.reasons import ReasonCode
 from tests.support.images import ct
 
@@ -193,11 +193,13 @@ COVERED = daic.Policy().model.scope
 
 
 def refusal(header, assumed=None):
-    facts = scope.facts(SimpleNamespace(header=header, meta=Dataset()), None, assumed, date.today())
+    facts = coverage.facts(
+        SimpleNamespace(header=header, meta=Dataset()), None, assumed, date.today()
+    )
     try:
-        scope.check_may_be_lossy(header)
-        scope.check_covered(header, facts, COVERED)
-        scope.check_ordinary(header, facts, ())
+        coverage.check_may_be_lossy(header)
+        coverage.check_covered(header, facts, COVERED)
+        coverage.check_ordinary(header, facts, ())
     except ImageError as error:
         assert error.code == code_of(error.reason) != ReasonCode.UNKNOWN
         return error.reason

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from daic.evidence.evaluation.statistics import Share
-from daic.evidence.reading.mrmc import Array
+from daic.evidence.reader_study.mrmc import Array
 
 #: The share of slips that even an obvious difference gets.
 _LAPSES = 0.01

@@ -14,7 +14,7 @@ from pydicom import uid
 from pynetdicom import _config
 
 from daic.dicom.writing import file_meta
-from daic_service.node.archive.compress import CONFLICT
+from daic.reasons import ReasonCode
 from tests.support import peers
 from tests.support.checks import assert_faithful
 from tests.support.images import (
@@ -141,7 +141,7 @@ def test_the_same_uid_with_other_content_keeps_both(node):
     second = image(head(4), SeriesInstanceUID="1.2.3.77", SOPInstanceUID=first.SOPInstanceUID)
     assert node.send(first, second, first, second) == [0] * 4
     rows = rows_of(node, first)
-    assert [row["flag"] for row in rows] == [None, CONFLICT]
+    assert [row["flag"] for row in rows] == [None, ReasonCode.UID_CONFLICT.sentence]
     for source, row in zip((first, second), rows, strict=True):
         assert_faithful(to_bytes(source), (node.archive / row["path"]).read_bytes(), "lossless")
 

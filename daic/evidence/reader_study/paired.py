@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from daic.evidence.reading.mrmc import Array
+from daic.evidence.reader_study.mrmc import Array
 
 _SHUFFLES = 4000
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pydicom import Dataset, uid
 
 from daic.dicom.values import items, macros, number, numbers, text
-from daic.pipeline import kind_names as names
-from daic.pipeline.descriptions import descriptions, words
-from daic.pipeline.markers import codes, everywhere, image_types
+from daic.pipeline.scope import kind_names as names
+from daic.pipeline.scope.descriptions import descriptions, words
+from daic.pipeline.scope.markers import codes, everywhere, image_types
 from daic.policy.matching import Facts
 from daic.reasons import ReasonCode
 

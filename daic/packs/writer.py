@@ -26,7 +26,7 @@ from daic.packs.manifest import (
     Slab,
     members_of,
 )
-from daic.packs.reading import Pack, dumps
+from daic.packs.reader import Pack, dumps
 from daic.packs.slices import Slice, locate
 from daic.runtime.files import checksum, make_folder, new_file, publish
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
-from daic.evidence.reading import mrmc
-from daic.evidence.reading.detection import Spot, analyse
-from daic.evidence.reading.paired import paired_tests
-from daic.evidence.reading.telling_apart import Choice, threshold
+from daic.evidence.reader_study import mrmc
+from daic.evidence.reader_study.detection import Spot, analyse
+from daic.evidence.reader_study.paired import paired_tests
+from daic.evidence.reader_study.telling_apart import Choice, threshold
 
 
 def simulate(rng, readers, cases, loss):

@@ -7,8 +7,8 @@ from pydicom import Dataset, uid
 from daic.backends import Frame
 from daic.dicom.values import text
 from daic.errors import ImageError
-from daic.pipeline import scope, trunk
-from daic.pipeline.markers import image_types
+from daic.pipeline.scope import coverage, trunk
+from daic.pipeline.scope.markers import image_types
 from daic.policy.matching import Facts
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
@@ -18,7 +18,7 @@ TRY_NOISE = "--policy archive judges such images against their own noise"
 
 #: Radiographs "for processing" are a detector's raw values, which programs compute on.
 _CLASSES: dict[Kind, tuple[str, ...]] = {
-    "ct": scope.CT_CLASSES,
+    "ct": coverage.CT_CLASSES,
     "mr": (
         uid.MRImageStorage,
         uid.EnhancedMRImageStorage,
@@ -56,7 +56,7 @@ class ByNoise:
 def judge_for(header: Dataset, facts: Facts, policy: Policy) -> ByNoise | None:
     """None for the model. Raises the reason if neither judge speaks for the image."""
     try:
-        scope.check_covered(header, facts, policy.model.scope, policy.allow)
+        coverage.check_covered(header, facts, policy.model.scope, policy.allow)
     except ImageError:
         if policy.beyond_model != "noise":
             raise
@@ -76,7 +76,7 @@ def _kind_of(header: Dataset, facts: Facts) -> Kind:
     types = image_types(header)
     if "LOCALIZER" in types or not types.isdisjoint(_CAPTURED):
         raise ImageError(ReasonCode.NO_JUDGE_LOCALISER_OR_CAPTURE)
-    if scope.has_burnt_in_text(header):
+    if coverage.has_burnt_in_text(header):
         raise ImageError(ReasonCode.BURNT_IN_TEXT)
-    scope.check_judgeable(header, ReasonCode.NO_JUDGE_COLOUR)
+    coverage.check_judgeable(header, ReasonCode.NO_JUDGE_COLOUR)
     return kind

@@ -1,6 +1,6 @@
 """What descriptions call the parts of the body other than the head."""
 
-from daic.pipeline.descriptions import Vocabulary
+from daic.pipeline.scope.descriptions import Vocabulary
 from daic.policy.terms import BODY_PARTS
 
 #: The header names a part, and it is not one that daic has a word for, or it names several.

@@ -7,8 +7,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
-from daic.evidence.reading.detection import CALLED, Detection
-from daic.evidence.reading.telling_apart import Threshold
+from daic.evidence.reader_study.detection import CALLED, Detection
+from daic.evidence.reader_study.telling_apart import Threshold
 from daic.reports import plots
 from daic.reports.page import write_page
 

@@ -3,8 +3,8 @@
 from pydicom import Dataset
 
 from daic.dicom.values import items, macros, text
-from daic.pipeline.descriptions import Vocabulary, descriptions, words
-from daic.pipeline.markers import codes, everywhere, image_types
+from daic.pipeline.scope.descriptions import Vocabulary, descriptions, words
+from daic.pipeline.scope.markers import codes, everywhere, image_types
 from daic.reasons import ReasonCode
 
 # PS3.3 C.8.2.1.1.1, C.8.13.1.1.1 and C.8.16.1.4, and makers' spellings of the same.

@@ -1,0 +1,1 @@
+"""Decides which images may become lossy, and under which judge."""
