@@ -173,7 +173,7 @@ def check_covered(
         # A Body Part Examined can be free text.
         named = known.body_part if known.body_part in BODY_PARTS else ""
         raise ImageError(ReasonCode.MODEL_BODY_PART, named or "")
-    if scope.body_parts and known.stated_part not in (None, *coverage.body_parts):
+    if scope.body_parts and known.stated_part not in (None, *scope.body_parts):
         raise ImageError(ReasonCode.MODEL_BODY_PART_UNTAGGED)
     if "angiography" not in allowed and kinds.is_angiography(header, known):
         raise ImageError(ReasonCode.MODEL_ANGIOGRAPHY)
