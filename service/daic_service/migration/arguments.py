@@ -26,7 +26,6 @@ from daic_service.net.addresses import (
 )
 from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.interface import Pacs
-from daic_service.pacs.orthanc import Orthanc
 from daic_service.pacs.query import day_of
 
 IN_PLACE = "in place"
@@ -43,8 +42,7 @@ class End:
         return pacs_at(self.address, self.caller, decoder, listen)
 
     def target(self, decoder: Decoder, scratch: Path, *, in_place: bool) -> Target:
-        if isinstance(pacs := self.pacs(decoder), Orthanc):
-            pacs.check(may_delete=in_place)
+        (pacs := self.pacs(decoder)).check(may_delete=in_place)
         if pacs.deletes:
             return Changeable(pacs, decoder, scratch, in_place=in_place)
         return Target(pacs, decoder, scratch)

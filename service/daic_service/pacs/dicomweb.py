@@ -67,8 +67,9 @@ class DicomWeb(Pacs):
         """By WADO-RS, since a search may be cut short, or lag behind what has been stored."""
         return [Instance(study, series, uid)] if exists(self._web, study, series, uid) else []
 
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
+    def fetch(self, study: str, folder: Path, pace: Pace) -> dict[Path, Instance]:
         retrieve(self._web, path_of(study), folder, pace)
+        return {}
 
     def download(self, instance: Instance, folder: Path) -> Path | None:
         path = path_of(instance.study, instance.series, instance.uid)

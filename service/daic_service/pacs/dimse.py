@@ -109,18 +109,19 @@ class Dimse(Pacs):
             if uid in ("", text(e, "SOPInstanceUID"))
         ]
 
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
+    def fetch(self, study: str, folder: Path, pace: Pace) -> dict[Path, Instance]:
         dock = _Folder(folder, folder)
         if self._listen:
             with _moving, self._listening(self._listen, dock, pace):
                 self._move(study)
-            return
+            return {}
         for series, modality in self._series(study).items():
             listed = self._instances(study, series)
             keys = {"StudyInstanceUID": study, "SeriesInstanceUID": series}
             self._get_all(
                 new_item(QueryRetrieveLevel="SERIES", **keys), listed, modality, dock, pace
             )
+        return {}
 
     def download(self, instance: Instance, folder: Path) -> Path | None:
         if not (found := self.locate(instance.study, instance.series, instance.uid)):

@@ -42,9 +42,10 @@ class Folder(Pacs):
         path = self._path(Instance(study, series, uid))
         return [Instance(study, series, uid)] if path.exists() else []
 
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
+    def fetch(self, study: str, folder: Path, pace: Pace) -> dict[Path, Instance]:
         for path in self._files(study):
             pace(_copy(path, folder).stat().st_size)
+        return {}
 
     def download(self, instance: Instance, folder: Path) -> Path | None:
         path = self._path(instance)

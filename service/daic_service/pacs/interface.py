@@ -30,6 +30,20 @@ class Instance:
     sop_class: str = field(default="", compare=False)
 
 
+@dataclass(frozen=True)
+class Storage:
+    """How full a PACS is. A limit is 0 if there is none, and None if it cannot be read."""
+
+    #: Bytes on disk.
+    used: int
+    quota: int | None = None
+    most_patients: int | None = None
+    #: True if it deletes its oldest patient at a limit, and False if it refuses the upload.
+    recycles: bool | None = None
+    #: True if it compresses the files that it stores.
+    compresses: bool = False
+
+
 class Pacs(ABC):
     """One thread uses each."""
 
@@ -67,8 +81,11 @@ class Pacs(ABC):
     # Fetch.
 
     @abstractmethod
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
-        """Every instance, in the syntax that it is stored in, as files of any name."""
+    def fetch(self, study: str, folder: Path, pace: Pace) -> dict[Path, Instance]:
+        """Every instance, in the syntax that it is stored in, as files of any name.
+
+        A PACS that sends them one by one also tells which instance each file is.
+        """
 
     @abstractmethod
     def download(self, instance: Instance, folder: Path) -> Path | None:
@@ -105,6 +122,29 @@ class Pacs(ABC):
 
     def copy_notes(self, old: Instance, new: Instance) -> None:  # noqa: B027 - most keep none
         """Whatever people and plugins have attached to an instance, outside its data set."""
+
+    # What only some can tell.
+
+    def sender(self, instance: Instance) -> str | None:
+        """The AE title that it came from. Empty if it did not come by DIMSE."""
+        return None
+
+    def size_on_disk(self, instance: Instance) -> int | None:
+        return None
+
+    def storage(self) -> Storage | None:
+        return None
+
+    def patients(self) -> frozenset[str]:
+        """The PACS's own names for them, which show no patient's ID."""
+        return frozenset()
+
+    def jobs(self) -> dict[str, bool]:
+        """What it does in the background, such as forwarding, and whether each is still running."""
+        return {}
+
+    def check(self, *, may_delete: bool) -> None:  # noqa: B027 - most cannot be asked
+        """Shows a wrong address or login before any work is done."""
 
     def close(self) -> None:  # noqa: B027 - most have nothing to close
         """Ends its connections. It can be used again afterwards."""

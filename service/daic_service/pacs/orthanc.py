@@ -12,7 +12,7 @@ from daic_service.files.envelope import PLAIN, Decoder, Envelope
 from daic_service.net.addresses import Caller, Service
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.net.http_client import CHUNK, Web, chunks_of
-from daic_service.pacs.interface import Instance, Pace, Pacs
+from daic_service.pacs.interface import Instance, Pace, Pacs, Storage
 from daic_service.pacs.query import CutShortError, Found, Query, day_of
 
 #: What Orthanc keeps up by itself, and lets no client write.
@@ -80,10 +80,13 @@ class Orthanc(Pacs):
             return [self._known[keys[0]]]
         return [each for each in self.instances(study) if each.key in keys] if keys else []
 
-    def fetch(self, study: str, folder: Path, pace: Pace) -> None:
+    def fetch(self, study: str, folder: Path, pace: Pace) -> dict[Path, Instance]:
+        found = {}
         for instance in self.instances(study):
             if file := self.download(instance, folder):
+                found[file] = instance
                 pace(file.stat().st_size)
+        return found
 
     def download(self, instance: Instance, folder: Path) -> Path | None:
         with self._web.stream("GET", f"instances/{instance.key}/file", allow=(404,)) as response:
@@ -131,8 +134,34 @@ class Orthanc(Pacs):
         for label in web.parsed(labels) if labels.is_success else ():
             web.request("PUT", f"{target}/labels/{quote(label, safe='')}")
 
+    def sender(self, instance: Instance) -> str | None:
+        answer = self._web.request("GET", f"instances/{instance.key}/metadata?expand")
+        return str(self._web.parsed(answer).get("RemoteAET", ""))
+
+    def size_on_disk(self, instance: Instance) -> int | None:
+        return int(self._web.json("GET", f"instances/{instance.key}/statistics")["DiskSize"])
+
+    def storage(self) -> Storage:
+        """/system has the quota since Orthanc 1.11.3, and the limit on patients since 1.12.4."""
+        counts, system = self._statistics(), self._answer("GET", "system", dict)
+        used, quota = int(counts["TotalDiskSize"]), system.get("MaximumStorageSize")
+        mode = system.get("MaximumStorageMode")
+        return Storage(
+            used,
+            quota and quota << 20,
+            system.get("MaximumPatientCount"),
+            mode and mode == "Recycle",
+            system.get("StorageCompression") or used != int(counts["TotalUncompressedSize"]),
+        )
+
+    def patients(self) -> frozenset[str]:
+        return frozenset(self._answer("GET", "patients", list))
+
+    def jobs(self) -> dict[str, bool]:
+        found = self._answer("GET", "jobs?expand", list)
+        return {each["ID"]: each["State"] not in ("Success", "Failure") for each in found}
+
     def check(self, *, may_delete: bool) -> None:
-        """A wrong address or login shows before any work is done."""
         self._statistics()
         if may_delete:  # It asks for an instance that cannot exist.
             answer = self._web.request("DELETE", f"instances/{_NO_ID}", allow=(401, 403, 404, 405))

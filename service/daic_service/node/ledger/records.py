@@ -64,6 +64,8 @@ class Stored:
     pack: str | None
     #: The lossless codec in which to hand its original back, if that is kept in a quicker one.
     restore_codec: str | None
+    #: The reason code of `flag`. A flag from a ledger of format 2 has none.
+    flag_code: str | None
 
     @property
     def current(self) -> tuple[str | None, str | None, str]:
@@ -123,6 +125,10 @@ class Delivery:
     #: None where the destination does not offer it.
     commitment: Literal["awaited", "given"] | None
     transaction_uid: str | None
+    #: 1 if the destination may hold another form of the instance, so daic must look there first.
+    replaces: int
+    #: What a person has asked for. Only `resend` sends what the destination has deleted.
+    asked: Literal["replace", "resend"] | None
 
     @property
     def is_settled(self) -> bool:

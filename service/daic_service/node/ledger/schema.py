@@ -127,8 +127,20 @@ CREATE TABLE requests (
     received_at REAL NOT NULL, next_try REAL NOT NULL DEFAULT 0, error TEXT
 ) WITHOUT ROWID
 """
+_VERSION_3 = """
+ALTER TABLE objects ADD COLUMN flag_code TEXT;
+
+ALTER TABLE deliveries ADD COLUMN replaces INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN asked TEXT;
+UPDATE deliveries SET replaces = 1 WHERE delivered_at IS NULL AND kind != 'original' AND EXISTS (
+    SELECT 1 FROM deliveries AS d WHERE d.object = deliveries.object AND d.there
+    AND d.target = deliveries.target AND d.id < deliveries.id
+    AND (d.uid != deliveries.uid OR deliveries.kind = 'withdrawal')
+);
+CREATE INDEX replacing ON deliveries (object) WHERE replaces AND delivered_at IS NULL
+"""
 SCHEMA = Schema(
-    Format("ledger", (_VERSION_2,)),
+    Format("ledger", (_VERSION_2, _VERSION_3)),
     b"DLGR",
     _TABLES,
     {
