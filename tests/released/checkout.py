@@ -1,4 +1,4 @@
-"""Runs a script of this folder with the released commit's code in place of today's."""
+"""Runs a script of this folder with a released commit's code in place of today's."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ from pathlib import Path
 def run_in_checkout(module):
     """Takes the checkout from the command line, and calls the module's `main` inside it."""
     if len(sys.argv) != 2 or not Path(sys.argv[1], "daic/__init__.py").is_file():
-        sys.exit("give one folder, into which `git archive 29f4bce` has been unpacked")
+        sys.exit("give one folder, into which `git archive COMMIT` has been unpacked")
     checkout = Path(sys.argv[1]).resolve()
     project = tomllib.loads((checkout / "pyproject.toml").read_text())["project"]
     groups = project["entry-points"] | {"console_scripts": project["scripts"]}
@@ -26,8 +26,11 @@ def run_in_checkout(module):
             )
         )
         # `tests` is a namespace package: `support` comes from the checkout, `released` from here.
+        Path(folder, "tests").mkdir()
+        Path(folder, "tests/released").symlink_to(Path(__file__).resolve().parent)
         paths = [folder, checkout, checkout / "plugins", checkout / "service"]
-        path = os.pathsep.join(map(str, [*paths, Path(__file__).resolve().parents[2]]))
-        command = [sys.executable, "-c", f"from tests.released.{module} import main; main()"]
+        path = os.pathsep.join(map(str, paths))
+        code = f"from tests.released.{module} import main; main()"
+        command = [sys.executable, "-c", code, checkout.name]
         done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": path})
     sys.exit(done.returncode)

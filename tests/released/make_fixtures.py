@@ -1,4 +1,4 @@
-"""Makes v1/ with the released commit. The images are drawn, and every score is scripted.
+"""Makes v1/ with commit 29f4bce. The images are drawn, and every score is scripted.
 
     python tests/released/make_fixtures.py CHECKOUT
 

@@ -1,4 +1,4 @@
-"""Sets up working copies of what the released commit stored, as if made here an hour ago.
+"""Sets up working copies of what 29f4bce stored, as if made here an hour ago.
 
 Git keeps no times and no empty folders, and the copy lies at another path. That is all that is
 put right here, and only in the copy.
@@ -14,6 +14,7 @@ from pathlib import Path
 
 from pydicom import uid
 
+from tests.support.checks import decoded
 from tests.support.images import read
 from tests.support.peers import Node, scp, web
 from tests.support.tools import DAIC, background, free_port
@@ -29,7 +30,7 @@ _TIMES = {
 
 def unpack(folder):
     shutil.copytree(V1, folder)
-    _relocate_journal(folder)
+    relocate_journal(folder)
     _shift_ledger(folder / "archive/.daic/ledger.sqlite")
     (folder / "archive/.daic/incoming").mkdir(exist_ok=True)
     return folder
@@ -48,7 +49,7 @@ def move_sources(journal, old, new):
             db.execute("UPDATE files SET source = ? WHERE target = ?", (moved, target))
 
 
-def _relocate_journal(folder):
+def relocate_journal(folder):
     """The stamps stay as they were written, and the files get the times that these name."""
     journal = folder / "output/.daic/journal.sqlite"
     move_sources(journal, PLACEHOLDER, bytes(folder))
@@ -71,6 +72,19 @@ def _shift_ledger(ledger):
 
 def pixel_digest(pixels):
     return hashlib.sha256(pixels.astype("<i4").tobytes()).hexdigest()
+
+
+def digests(datasets):
+    return {each.SOPInstanceUID: pixel_digest(decoded(each)) for each in datasets}
+
+
+def as_far_as(found, old):
+    """`found` without the keys that `old` lacks, since a later release may add some."""
+    if isinstance(old, dict) and isinstance(found, dict):
+        return {key: as_far_as(found[key], old[key]) for key in old if key in found}
+    if isinstance(old, list) and isinstance(found, list) and len(old) == len(found):
+        return list(map(as_far_as, found, old))
+    return found
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What users stored with the released commit opens whole, and today's code carries on from it."""
+"""What users stored with 29f4bce opens whole, and today's code carries on from it."""
 
 import csv
 import io
@@ -13,6 +13,7 @@ from pydicom import uid
 
 import daic
 from tests.released import stored
+from tests.released.stored import as_far_as, digests
 from tests.support import checks, images, peers, tools
 
 EXPECTED = json.loads((stored.V1 / "expected.json").read_text())
@@ -28,19 +29,6 @@ def folder(tmp_path):
 def pacs():
     with stored.pacs() as found:
         yield found
-
-
-def as_far_as(found, old):
-    """`found` without the keys that `old` lacks, since a later release may add some."""
-    if isinstance(old, dict) and isinstance(found, dict):
-        return {key: as_far_as(found[key], old[key]) for key in old if key in found}
-    if isinstance(old, list) and isinstance(found, list) and len(old) == len(found):
-        return list(map(as_far_as, found, old))
-    return found
-
-
-def digests(datasets):
-    return {each.SOPInstanceUID: stored.pixel_digest(checks.decoded(each)) for each in datasets}
 
 
 def test_a_policy_keeps_its_values_and_compresses(folder):
