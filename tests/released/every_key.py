@@ -1,4 +1,7 @@
-"""A policy, node settings and a study design that each use every released key."""
+"""A policy, node settings and a study design that each use every released key.
+
+Those called V2 have the keys of 21815a8, and the others those of 29f4bce.
+"""
 
 _WINDOW = {"name": "soft", "center": 40, "width": 80, "judged_as": "brain"}
 _GUARDS = {
@@ -71,4 +74,68 @@ DESIGN = {
     "repeats": 0.5,
     "readers": 1,
     "break_minutes": 20,
+}
+
+_MATCH_V2 = _MATCH | {
+    "min_patient_age": 18,
+    "max_patient_age": 120,
+    "image_type": "axial",
+    "priority": "routine",
+    "description": "*head*",
+    "protocol": "*routine*",
+    "manufacturer": "*",
+    "kernel": "h3*",
+    "sequence": "*",
+}
+_CHOICES_V2 = _CHOICES | {
+    "lossless_codec": ["jpeg-ls", "jpegxl-lossless"],
+    "guards": _GUARDS | {"max_local_change": 2, "min_detectability": 0.98},
+    "allow": ["perfusion"],
+    "beyond_model": "noise",
+}
+POLICY_V2 = (POLICY | _CHOICES_V2) | {
+    "uid": "derive",
+    "series_uid": "derive",
+    "protect_sources": True,
+    "noise_caps": {"ct": 8, "head_ct": 5, "mr": 7, "radiograph": 10},
+    "rules": [_CHOICES_V2 | {"name": "a rule", "match": _MATCH_V2}],
+}
+NODE_V2 = NODE | {
+    "destinations": [
+        {
+            "name": "reading",
+            "address": "READING@127.0.0.1:11114",
+            "send": "original",
+            "match": _MATCH_V2,
+            "tls": _TLS,
+            "commitment": True,
+        },
+        {
+            "name": "long-term",
+            "address": "orthanc+http://127.0.0.1:8042",
+            "send": "result",
+            "credentials": "login.txt",
+            "withdraw": "orthanc+http://127.0.0.1:8042",
+            "final_only": True,
+        },
+    ],
+    "urgent": [_MATCH_V2],
+    "commit_to": ["CT1@127.0.0.1:11115"],
+    "log": "json",
+    "packs": "packs",
+    "review_hours": "22:00-06:00",
+    "prune_days": 365,
+    "prune_disk_percent": 80,
+    "hold_after": 3,
+}
+DESIGN_V2 = DESIGN | {
+    "task": "rate",
+    "modality": "MR",
+    "body_part": "chest",
+    "sequence": "se t2",
+    "windows": [_WINDOW | {"center": 500, "width": 1200, "criteria": ["Muscle"]}],
+    "consent": "Scripted readers agree to anything.",
+    "margin": 0.1,
+    "lesion_mm": 6,
+    "contrast": 4,
 }

@@ -2,7 +2,8 @@
 
     python tests/released/survey.py CHECKOUT
 
-writes surface.json from the released commit. Never write it from a later one to get a test to pass.
+writes surfaces/NAME.json, where NAME is that of the checkout's folder: name it for the commit.
+Never write a release's file from a later commit to get a test to pass.
 """
 
 if __name__ == "__main__":
@@ -17,6 +18,7 @@ import json
 import re
 import sys
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from importlib import import_module, metadata, resources
 from pathlib import Path
 from unittest import mock
@@ -29,10 +31,10 @@ from prometheus_client.parser import text_string_to_metric_families
 import daic
 from daic import backends
 from daic_service.handler import store_handler
-from tests.released import every_key, stored
-from tests.support import images, ratings
+from tests.released import every_key, stored, stored_v2
+from tests.support import images, ratings, tools
 
-FILE = Path(__file__).with_name("surface.json")
+SURFACES = Path(__file__).with_name("surfaces")
 
 
 def cli(*words):
@@ -78,15 +80,21 @@ def commands(surface, folder, words=()):
     surface["demands"][name] = demands
 
 
-def records(surface, folder):
-    def record(name, *words, status=0):
-        done = cli(name, *words, "--json")
-        assert done[0] == status, done
-        found = [json.loads(line) for line in done[1].splitlines()]
-        # The block size is recorded only where the system has OpenJPEG.
-        fields = (each for each in set().union(*map(paths, found)) if "block_size" not in each)
-        surface["offers"][f"{name} --json"] = sorted(fields)
+def _record(surface, name, *words, status=0):
+    done = cli(*name.split(), *words, "--json")
+    assert done[0] == status, done
+    _add_fields(surface, f"{name} --json", done[1])
 
+
+def _add_fields(surface, name, text):
+    found = [json.loads(line) for line in text.splitlines()]
+    # The block size is recorded only where the system has OpenJPEG.
+    fields = {each for each in set().union(*map(paths, found)) if "block_size" not in each}
+    surface["offers"][name] = sorted(fields.union(surface["offers"].get(name, ())))
+
+
+def records(surface, folder):
+    record = partial(_record, surface)
     # Between them these fill every field: several frames, a rule on age, and a plain slice.
     source, frames = folder / "more", [images.head(n, (96, 96)) for n in range(2)]
     images.save(images.enhanced_ct(frames, [-1024, -1024]), source / "frames.dcm")
@@ -104,13 +112,51 @@ def records(surface, folder):
     record("evaluate", table, "--model", folder / "model.json")
 
 
+def records_v2(surface, folder):
+    record = partial(_record, surface)
+    archive = ("--archive", stored_v2.unpack_node(folder / "node") / "archive")
+    record("status", *archive)
+    record("queue list", *archive)
+    record("queue retry", *archive)
+    record("pack", folder / "input/disc1/2.dcm", "-o", folder / "packs", "-j", 1)
+    record("unpack", folder / "packs", "--verify", "-j", 1)
+    record("study report", stored_v2.unpack("trial", folder / "trial") / "study")
+
+    # What noise judges, in a series of its own.
+    source, policy = folder / "chest", ("--policy", folder / "noise.toml")
+    images.save(images.body_ct(), source / "slice.dcm")
+    policy[1].write_text(tomli_w.dumps({"beyond_model": "noise", "series_uid": "derive"}))
+    record("compress", source, "-o", folder / "less", *policy, "-j", 1)
+    record("assess", source, folder / "less", *policy)
+
+
+def migration_records(surface, folder):
+    with stored_v2.migration("killed-while-deleting", folder / "migration") as (web, state):
+        source = (f"orthanc+{web.base_url}", "-j", 1)
+        _record(surface, "migrate", *source, "--replace", "--state", state)
+        _record(surface, "migrate", "--undo", "--state", state, "-j", 1)
+        _record(surface, "migrate", *source, "--dry-run", "--sample", 1)
+
+
 def settings(surface, folder):
+    _settings(surface, folder, every_key.POLICY, every_key.NODE, every_key.DESIGN)
+
+
+def settings_v2(surface, folder):
+    # Only a study of MR has a sequence.
+    t2 = {"BodyPartExamined": "CHEST", "ScanningSequence": "SE", "RepetitionTime": 4000}
+    for n in range(2):
+        images.save(images.mr(n, EchoTime=100, **t2), folder / f"input/mr/{n}.dcm")
+    _settings(surface, folder, every_key.POLICY_V2, every_key.NODE_V2, every_key.DESIGN_V2)
+
+
+def _settings(surface, folder, policy, node, design):
     file = folder / "keys.toml"
     create = ["study", "create", folder / "input", "-o", folder / "new", "--config"]
     kinds = {
-        "policy": (every_key.POLICY, ["policy", "show"]),
-        "node settings": (every_key.NODE, ["status", "--config"]),
-        "study design": (every_key.DESIGN, create),
+        "policy": (policy, ["policy", "show"]),
+        "node settings": (node, ["status", "--config"]),
+        "study design": (design, create),
     }
     for name, (keys, command) in kinds.items():
         # To be accepted shows that a key is known only while an unknown one is refused.
@@ -119,27 +165,31 @@ def settings(surface, folder):
             done = cli(*command, file)
             assert done[0] == status, done
         surface["offers"][name] = sorted(paths(keys))
-    presets = ("default", "cautious", "german", "canadian", "lossless")
+    presets = ("default", "cautious", "german", "canadian", "lossless", "archive")
     surface["offers"]["presets"] = [each for each in presets if cli("policy", "show", each)[0] == 0]
 
 
+def _ask(client, method, route, body=None, **values):
+    response = client.request(method, route.format(**values), json=body)
+    kind = response.headers.get("content-type", "").split(";")[0]
+    kind = "" if response.status_code == 204 else kind
+    return f"{method} {route} {response.status_code} {kind}".strip()
+
+
+def _gauges(client):
+    return [
+        f"{each.name}{sample.labels or ''} {each.type}"
+        for each in text_string_to_metric_families(client.get("/metrics").text)
+        for sample in each.samples
+    ]
+
+
 def routes(surface, folder):
-    def ask(client, method, route, body=None, **values):
-        response = client.request(method, route.format(**values), json=body)
-        kind = response.headers.get("content-type", "").split(";")[0]
-        kind = "" if response.status_code == 204 else kind
-        return f"{method} {route} {response.status_code} {kind}".strip()
-
-    def family(each):
-        labels = [f"{each.name}{sample.labels or ''}" for sample in each.samples]
-        return [f"{name} {each.type}" for name in labels]
-
     with stored.pacs() as (port, _), stored.stored_node(folder, port) as (_, client):
         asked = [("GET", "/"), ("GET", "/health"), ("HEAD", "/health"), ("GET", "/metrics")]
-        surface["offers"]["node routes"] = [ask(client, *each) for each in asked]
+        surface["offers"]["node routes"] = [_ask(client, *each) for each in asked]
         surface["offers"]["/health"] = sorted(client.get("/health").json())
-        families = text_string_to_metric_families(client.get("/metrics").text)
-        surface["offers"]["/metrics"] = [name for each in families for name in family(each)]
+        surface["offers"]["/metrics"] = _gauges(client)
 
     study = json.loads((folder / "expected.json").read_text())["study"]
     step = {"position": study["position"]}
@@ -152,7 +202,31 @@ def routes(surface, folder):
     ]
     with stored.stored_study(folder) as client:
         token = study["tokens"]["r1"]
-        surface["offers"]["study routes"] = [ask(client, *a, token=token, **step) for a in asked]
+        surface["offers"]["study routes"] = [_ask(client, *a, token=token, **step) for a in asked]
+
+
+def routes_v2(surface, folder):
+    site = stored_v2.Site(stored_v2.unpack_node(folder / "node"))
+    with site.running() as (node, client):
+        surface["offers"]["node routes"] = [_ask(client, "GET", "/?uid={uid}", uid="2.25.1")]
+        surface["offers"]["/metrics"] = _gauges(client)
+        tools.wait_for(lambda: site.scanner.confirmed)
+        node.stop()
+    _add_fields(surface, "log of the node", node.log.read_text())
+
+    trial = stored_v2.expected("trial")
+    step = {"position": trial["position"]}
+    asked = [
+        ("GET", "/r/viewer.js"),
+        ("GET", "/r/trial.js"),
+        ("GET", "/r/{token}"),
+        ("GET", "/r/{token}/values/{position}/0"),
+        ("POST", "/r/{token}/answer", step | trial["saved"]),
+        ("POST", "/r/{token}/next", step),
+    ]
+    with stored.stored_study(stored_v2.unpack("trial", folder / "trial")) as client:
+        token = trial["token"]
+        surface["offers"]["trial routes"] = [_ask(client, *a, token=token, **step) for a in asked]
 
 
 def library(surface, folder):
@@ -231,7 +305,10 @@ def packaging(surface, folder):
     surface["offers"]["modules"] = [import_module(name).__name__ for name in modules]
 
 
-PARTS = {each.__name__: each for each in (commands, records, settings, routes, library, packaging)}
+_PARTS = (commands, records, settings, routes, library, packaging)
+#: What 29f4bce does not have.
+_PARTS += (records_v2, migration_records, settings_v2, routes_v2)
+PARTS = {each.__name__: each for each in _PARTS}
 
 
 def survey(part, folder):
@@ -241,5 +318,6 @@ def survey(part, folder):
 
 
 def main():
-    found = {part: survey(part, Path.cwd() / part) for part in PARTS}
-    FILE.write_text(json.dumps(found, indent=1) + "\n")
+    found = {"version": daic.__version__}
+    found |= {part: survey(part, Path.cwd() / part) for part in PARTS}
+    (SURFACES / f"{sys.argv[1]}.json").write_text(json.dumps(found, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""Programs written against the released commit keep working: daic may add, and never take away."""
+"""Programs written against a release keep working: daic may add, and never take away."""
 
 import copy
 import json
@@ -7,15 +7,29 @@ import sys
 
 import pytest
 
+import daic
 from tests.released import stored, survey
 from tests.released.comparing import breaks
 
-RELEASED = json.loads(survey.FILE.read_text())
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(survey.SURFACES.iterdir())}
+PINNED = [(name, part) for name, each in RELEASES.items() for part in each if part != "version"]
+PARTS = [
+    pytest.param(part, marks=[pytest.mark.slow] * (part == "migration_records"))
+    for part in dict.fromkeys(part for _, part in PINNED)
+]
+LIBRARY = RELEASES["21815a8"]["library"]
 
 
-@pytest.mark.parametrize("part", RELEASED)
+def test_the_version_is_not_that_of_a_release():
+    """It is written into each lossy image, and must tell a site which encoder made that."""
+    assert daic.__version__ not in {each["version"] for each in RELEASES.values()}
+
+
+@pytest.mark.parametrize("part", PARTS)
 def test_all_that_was_released_is_still_offered(part, tmp_path):
-    assert breaks(RELEASED[part], survey.survey(part, tmp_path / "v1")) == []
+    now = survey.survey(part, tmp_path / "v1")
+    pinned = {name: each[part] for name, each in RELEASES.items() if part in each}
+    assert [(name, fault) for name, old in pinned.items() for fault in breaks(old, now)] == []
 
 
 def test_a_copy_of_the_released_orthanc_script_can_still_use_the_worker():
@@ -29,9 +43,9 @@ def test_a_copy_of_the_released_orthanc_script_can_still_use_the_worker():
     assert "lossless" in answer["message"] and answer["needs_attention"] is False
 
 
-@pytest.mark.parametrize("part", RELEASED)
-def test_any_one_removal_is_a_break_and_no_addition_is(part):
-    whole = RELEASED[part]
+@pytest.mark.parametrize(("release", "part"), PINNED)
+def test_any_one_removal_is_a_break_and_no_addition_is(release, part):
+    whole = RELEASES[release][part]
     assert whole["offers"] and all(whole["offers"].values())
     for owner, names in whole["offers"].items():
         for name in names:
@@ -42,9 +56,9 @@ def test_any_one_removal_is_a_break_and_no_addition_is(part):
 
 
 def test_a_new_abstract_method_is_a_break():
-    new = copy.deepcopy(RELEASED["library"])
+    new = copy.deepcopy(LIBRARY)
     new["demands"]["daic.backends.Metric"].append("warm_up")
-    assert breaks(RELEASED["library"], new) == ["daic.backends.Metric: warm_up is now required"]
+    assert breaks(LIBRARY, new) == ["daic.backends.Metric: warm_up is now required"]
 
 
 A, B = "a POSITIONAL_OR_KEYWORD required", "b POSITIONAL_OR_KEYWORD optional"
