@@ -1,6 +1,8 @@
 """The messages of the Storage Commitment Push Model (PS3.4 J.3), for both of its sides."""
 
+import time
 from collections.abc import Iterable, Mapping
+from enum import Enum, auto
 
 from pydicom import Dataset
 from pynetdicom.association import Association
@@ -17,6 +19,19 @@ REQUEST = 1
 _ALL_COMMITTED, _SOME_FAILED = 1, 2
 # Failure reasons, of PS3.3 C.14.1.1.
 PROCESSING_FAILURE, NO_SUCH_INSTANCE, CLASS_CONFLICT = 0x0110, 0x0112, 0x0119
+# PS3.7 C.5: no such SOP class, class not supported, no such action, not authorised, and
+# unrecognised operation.
+_NOT_OFFERED = (0x0118, 0x0122, 0x0123, 0x0124, 0x0211)
+
+
+class Response(Enum):
+    """What became of a request. The answer to one that was taken comes later, as a report."""
+
+    TAKEN = auto()
+    #: The peer behaved as one does that does not offer the service to this caller.
+    DECLINED = auto()
+    #: Any other status, or a time-out.
+    FAILED = auto()
 
 
 def references(message: Dataset, keyword: str = "ReferencedSOPSequence") -> list[Reference]:
@@ -26,14 +41,22 @@ def references(message: Dataset, keyword: str = "ReferencedSOPSequence") -> list
     ]
 
 
-def ask(association: Association, transaction: str, wanted: Iterable[Reference]) -> bool:
-    """Whether the request was taken. The answer comes later, as a report."""
+def ask(association: Association, transaction: str, wanted: Iterable[Reference]) -> Response:
+    if not association.accepted_contexts:
+        return Response.DECLINED
+    began = time.monotonic()
     message = new_item(TransactionUID=transaction, ReferencedSOPSequence=list(map(_item, wanted)))
     try:
         status, _ = association.send_n_action(message, REQUEST, COMMITMENT, INSTANCE)
     except (RuntimeError, ValueError):
-        return False
-    return bool(status.get("Status") == 0)
+        return Response.FAILED
+    if "Status" not in status:
+        # Orthanc ends the association at once when it does not know the caller.
+        timed_out = time.monotonic() - began >= (association.dimse_timeout or float("inf"))
+        return Response.FAILED if timed_out else Response.DECLINED
+    if status.Status == 0:
+        return Response.TAKEN
+    return Response.DECLINED if status.Status in _NOT_OFFERED else Response.FAILED
 
 
 def report(association: Association, transaction: str, reasons: Mapping[Reference, int]) -> bool:

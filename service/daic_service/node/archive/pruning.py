@@ -1,9 +1,11 @@
 """Frees the node's disk: of files that nothing names, and of series that every destination has."""
 
+import json
 import time
 from collections import defaultdict
 from collections.abc import Sequence
 
+from daic_service.node.commitment.custody import is_held_for
 from daic_service.node.context import Parts
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Delivery, Stored
@@ -13,7 +15,10 @@ _DAY = 86400
 
 def is_promised(row: Stored, ledger: Ledger) -> bool:
     """Whether a commitment rests on the copy that is here."""
-    return bool(row.committed) and not ledger.deliveries.is_safe_as_original(row)
+    if not row.committed:
+        return False
+    askers = json.loads(row.promised_to)
+    return not askers or not all(is_held_for(each, row, ledger) for each in askers)
 
 
 class Housekeeper:

@@ -3,6 +3,7 @@
 import json
 import time
 from contextlib import suppress
+from functools import partial
 from weakref import WeakValueDictionary
 
 from pydicom import Dataset, uid
@@ -16,6 +17,7 @@ from daic_service.net.addresses import Caller, Peer
 from daic_service.net.association import associate
 from daic_service.net.commitment import COMMITMENT, Reference
 from daic_service.net.errors import UnreachableError
+from daic_service.node.commitment.custody import is_held_for
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Request, Stored
 from daic_service.node.log import log
@@ -71,7 +73,7 @@ class Answerer:
             ]
             for sop_class, name in json.loads(request.wanted)
         }
-        safe = self._ledger.deliveries.is_safe_as_original
+        safe = partial(is_held_for, request.sender, ledger=self._ledger)
         undecided = (row for rows in found.values() for row in rows if self._is_undecided(row))
         if not overdue and any(not safe(row) for row in undecided):
             return None
@@ -92,7 +94,7 @@ class Answerer:
                     elif safe(row):
                         reasons[reference] = 0
                     elif row.id in here and here[row.id] == objects.fresh(row).current:
-                        objects.commit(row)
+                        objects.commit(row, request.sender)
                         reasons[reference] = 0
                     elif self._is_undecided(row):
                         reasons[reference] = commitment.PROCESSING_FAILURE
@@ -143,7 +145,7 @@ class Answerer:
         if refused:
             log.warning(
                 "Not committed to %d for %s: they are unknown, or were made lossy under new UIDs "
-                'and are at no destination with send = "original"',
+                'and no other destination with send = "original" has them',
                 refused,
                 request.sender,
             )

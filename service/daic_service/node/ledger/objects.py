@@ -234,8 +234,11 @@ class Objects:
     def try_later(self, stored: Stored, seconds: float) -> None:
         self._set(stored, next_try=time.time() + seconds)
 
-    def commit(self, stored: Stored) -> None:
-        self._set(stored, committed=1)
+    def commit(self, stored: Stored, asker: str) -> None:
+        now = self.fresh(stored)
+        askers = json.loads(now.promised_to)
+        if askers or not now.committed:  # A promise to an unknown sender stays as it is.
+            self._set(stored, committed=1, promised_to=json.dumps(sorted({*askers, asker})))
 
     def spare(self, stored: Stored, until_settled_at: float | None = None) -> None:
         """Pruning looks at it again when a delivery settles, or as if one had at that time."""

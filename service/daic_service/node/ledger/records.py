@@ -66,6 +66,8 @@ class Stored:
     restore_codec: str | None
     #: The reason code of `flag`. A flag from a ledger of format 2 has none.
     flag_code: str | None
+    #: A JSON list of the AE titles that `committed` is for. A ledger of format 2 did not keep them.
+    promised_to: str
 
     @property
     def current(self) -> tuple[str | None, str | None, str]:

@@ -129,6 +129,7 @@ CREATE TABLE requests (
 """
 _VERSION_3 = """
 ALTER TABLE objects ADD COLUMN flag_code TEXT;
+ALTER TABLE objects ADD COLUMN promised_to TEXT NOT NULL DEFAULT '[]';
 
 ALTER TABLE deliveries ADD COLUMN replaces INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE deliveries ADD COLUMN asked TEXT;
