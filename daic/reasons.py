@@ -765,6 +765,100 @@ class ReasonCode(StrEnum):
         "Set PythonScript in Orthanc's configuration to the installed script, and restart Orthanc.",
     )
 
+    SENDER_UNKNOWN = (
+        "sender_unknown",
+        "the PACS no longer knows who sent it, and the policy has a rule on the sender",
+        "An earlier release replaced this series and did not record its sender, so it stays exact.",
+        _STAYS_EXACT,
+    )
+
+    # What daic can find when it looks in a PACS before it changes a series there.
+    CORRECTED_IN_PACS = (
+        "corrected_in_pacs",
+        "someone has corrected its header in the PACS",
+        "The header in the PACS differs from the one that daic has, so daic replaced nothing.",
+        "The series stays exact. To compress it, send the corrected series to daic.",
+    )
+    DELETED_IN_PACS = (
+        "deleted_in_pacs",
+        "someone has deleted it from the PACS, or has given it new UIDs",
+        "The PACS no longer holds instances that it had confirmed, and daic does not send them "
+        "again by itself.",
+        "If the deletion was a mistake, send the kept originals to the PACS. For a node, use "
+        "`daic queue resend`.",
+    )
+    CHANGED_IN_PACS = (
+        "changed_in_pacs",
+        "the PACS holds other pixels or other UIDs than daic recorded",
+        "An instance in the PACS is not the image that daic recorded, so daic left its series "
+        "as it is.",
+        "Compare the instance with its kept original, and delete the wrong one from the PACS.",
+    )
+    HEADERS_DISAGREE = (
+        "headers_disagree",
+        "the PACS holds an image twice, with two different headers",
+        "daic cannot tell which of the two headers is the newer one, so it deleted neither.",
+        "Delete the wrong copies from the PACS, or correct them, and try again.",
+    )
+    REFERENCED_IN_PACS = (
+        "referenced_in_pacs",
+        "an object in the PACS refers to an instance that would be removed",
+        "A key image, a report or a similar object would lose its image, so daic left the series "
+        "as it is.",
+        "No action is needed. To change the series all the same, delete that object first.",
+    )
+    CANNOT_COMPARE = (
+        "cannot_compare",
+        "the PACS cannot be queried, so daic cannot compare what it would replace",
+        "daic does not start a replacement by itself in a PACS that it cannot query and retrieve "
+        "from.",
+        "Allow daic to query and retrieve there. `daic queue retry` sends held instances "
+        "without the comparison.",
+    )
+    NO_ROOM = (
+        "no_room",
+        "the PACS has too little room under its quota",
+        "The upload would take the PACS over its quota, where it may delete other patients.",
+        "Raise the quota or free some space, and try again.",
+    )
+    QUOTA_UNKNOWN = (
+        "quota_unknown",
+        "the PACS would grow past its largest known size, and its quota cannot be read",
+        "A PACS that reaches its quota may delete other patients, so daic needs to know the quota.",
+        "Look up MaximumStorageSize, and run the command again with --quota SIZE or --quota none.",
+    )
+    PATIENT_RECYCLED = (
+        "patient_recycled",
+        "a patient disappeared from the PACS during an upload",
+        "The PACS has probably reached its quota and deleted its oldest patient, so daic stopped.",
+        "Check the log of the PACS. Raise its quota, and state the quota before you try again.",
+    )
+    UPLOAD_VANISHED = (
+        "upload_vanished",
+        "an instance disappeared from the PACS just after daic stored it",
+        "A routing script probably deletes new instances, so daic stopped.",
+        "Pause the scripts that delete new instances, and try again.",
+    )
+    DOUBLED_IN_PACS = (
+        "doubled_in_pacs",
+        "a destination holds each image of the series twice, lossy and original",
+        "The originals were sent to a destination from which daic cannot withdraw the lossy "
+        "copies.",
+        "Delete the lossy copies at the destination. `withdraw` in its settings avoids this.",
+    )
+    RESULT_DAMAGED = (
+        "result_damaged",
+        "its result is missing or damaged, so the originals of its series are kept",
+        "A compressed file in the node's archive no longer has its checksum.",
+        "Restore the series with `daic restore`, or send it to the node again.",
+    )
+    ORIGINAL_DAMAGED = (
+        "original_damaged",
+        "its original is missing or damaged",
+        "A kept original no longer has its checksum.",
+        "Send the series to the node again.",
+    )
+
     # Anything else.
     UNKNOWN = (
         "unknown",

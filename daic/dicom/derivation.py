@@ -37,8 +37,8 @@ def derive(header: Dataset, loss: Loss) -> None:
     )
     if loss.digest is not None:
         _add_source(header, source, loss)
-        name = f"{source.ReferencedSOPInstanceUID}/{loss.digest}"
-        header.add_new("SOPInstanceUID", "UI", f"2.25.{uuid.uuid5(_NAMESPACE, name).int}")
+        name = derived_uid(source.ReferencedSOPInstanceUID, loss.digest)
+        header.add_new("SOPInstanceUID", "UI", name)
     if loss.own_series and (series := text(header, "SeriesInstanceUID")):
         header.add_new("SeriesInstanceUID", "UI", own_series_uid(series))
 
@@ -59,6 +59,11 @@ def derive(header: Dataset, loss: Loss) -> None:
         PurposeOfReferenceCodeSequence=[_code("109102", "Processing Equipment")],
     )
     _append(header, "ContributingEquipmentSequence", equipment)
+
+
+def derived_uid(source: str, digest: str) -> str:
+    """From the source's UID and a digest of the new pixel bytes."""
+    return f"2.25.{uuid.uuid5(_NAMESPACE, f'{source}/{digest}').int}"
 
 
 def own_series_uid(series: str) -> str:

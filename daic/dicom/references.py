@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pydicom import uid
+from pydicom import Dataset, uid
 
 from daic.dicom.derivation import is_result
 from daic.dicom.reading import Source, parsing
-from daic.dicom.values import texts
+from daic.dicom.values import items, text, texts
 from daic.errors import ImageError
 
 _REFERENCED_INSTANCE = (0x00081155,)
@@ -21,6 +21,14 @@ _CHUNK, _LONGEST = 1 << 20, 12 + 255
 
 def is_image_class(sop_class: str) -> bool:
     return "Image Storage" in uid.UID(sop_class).name
+
+
+def is_rejection_note(header: Dataset) -> bool:
+    """A Key Object Selection with one of the titles of IHE IOCM."""
+    titles = items(header, "ConceptNameCodeSequence")
+    return text(header, "SOPClassUID") == uid.KeyObjectSelectionDocumentStorage and any(
+        text(each, "CodeValue") in ("113001", "113037", "113038", "113039") for each in titles
+    )
 
 
 def protected_uids(source: Source, sop_class: str, *, sources: bool = False) -> set[str]:

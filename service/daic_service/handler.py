@@ -3,7 +3,8 @@
 import io
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import IO
@@ -17,6 +18,7 @@ from daic.pipeline.series import SeriesPlan, Standing, plan_next
 from daic.policy.schema import Policy
 from daic.runtime.files import checksum, make_folder, new_file, publish
 from daic_service.files.tree import ASIDE, place, series_folder
+from daic_service.originals.store import Originals
 
 __all__ = ["store_handler"]
 
@@ -80,7 +82,7 @@ def store_handler(
             decision = process(source, result, chosen, known)
             source.seek(0)
             if originals and decision.action == "lossy":
-                _keep(Path(originals), decision, decision.source_uid, source.read())
+                _keep_original(Path(originals), decision, source.read())
             uid = decision.result_uid or event.file_meta.MediaStorageSOPInstanceUID
             data = result.getvalue() or source.read()
             if series.would_double(decision):
@@ -109,6 +111,21 @@ def _received(event: Event) -> IO[bytes]:
 
 
 def _keep(root: Path, decision: Decision, uid: str | None, data: bytes) -> Path:
+    with _named(root, decision, uid, data) as (file, path):
+        publish(file, root / path)
+    return root / path
+
+
+def _keep_original(root: Path, decision: Decision, data: bytes) -> None:
+    with _named(root, decision, decision.source_uid, data) as (file, path):
+        Originals(root, root).keep([(file, str(path))])
+
+
+@contextmanager
+def _named(
+    root: Path, decision: Decision, uid: str | None, data: bytes
+) -> Iterator[tuple[Path, Path]]:
+    """The data as a finished file, and a path below `root` that is free until the block ends."""
     make_folder(root)
     with new_file(root) as file:
         file.write(data)
@@ -116,8 +133,6 @@ def _keep(root: Path, decision: Decision, uid: str | None, data: bytes) -> Path:
     try:
         sha256 = checksum(finished)
         with _naming:
-            target = root / place(root, decision.study_uid, decision.series_uid, uid, sha256)
-            publish(finished, target)
+            yield finished, place(root, decision.study_uid, decision.series_uid, uid, sha256)
     finally:
         finished.unlink(missing_ok=True)
-    return target

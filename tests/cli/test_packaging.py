@@ -37,7 +37,7 @@ def test_help_imports_nothing_heavy():
 
 def test_the_layers_contract_leaves_no_module_out():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    (contract,) = project["tool"]["importlinter"]["contracts"]
+    contract, _ = project["tool"]["importlinter"]["contracts"]
     listed = {name.strip() for layer in contract["layers"] for name in layer.split("|")}
     assert {each.name for each in pkgutil.iter_modules([ROOT / "daic"], "daic.")} <= listed
     assert "ignore_imports" not in contract

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -12,12 +12,15 @@ from pynetdicom.dsutils import split_dataset
 
 from daic.batch import jobs
 from daic.dicom.expansion import expand
-from daic.dicom.reading import parsing
+from daic.dicom.reading import open_source, parsing
+from daic.dicom.references import is_rejection_note
 from daic.dicom.values import text
 from daic.errors import DaicError, ImageError
+from daic.pipeline.members import survey
 from daic.runtime.files import new_file
 from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.files.comparison import holds_all
+from daic_service.files.header import pixel_digest
 from daic_service.net.errors import RefusedError
 
 T = TypeVar("T")
@@ -98,6 +101,17 @@ class Decoder:
         except (ImageError, WorkerLostError):
             return False
 
+    def same_pixels(self, one: Path, other: Path) -> bool:
+        """Whether both decode to the same values."""
+        try:
+            return self._call(_same_pixels, one, other)
+        except (ImageError, WorkerLostError):
+            return False
+
+    def references(self, file: Path, *, sources: bool) -> frozenset[str]:
+        """The UIDs that it protects. A rejection note names what is to go, so it protects none."""
+        return self._call(_references, file, sources)
+
     def _call(self, function: Callable[..., T], *arguments: object) -> T:
         timeout = 10 * jobs.DEFAULT_TIMEOUT
         return self._workers.call(function, *arguments, self._scratch, timeout=timeout)
@@ -109,12 +123,31 @@ def _same_content(path: Path, others: Sequence[Path], scratch: Path) -> bool:
 
 
 def _is_copy(copy: Path, source: Path, scratch: Path) -> bool:
-    with ExitStack() as files:
-        plain = []
-        for each in (copy, source):
-            plain.append(_expanded(each, uid.ImplicitVRLittleEndian, scratch))
-            files.callback(plain[-1].unlink)
-        return holds_all(*plain)
+    with _plain((copy, source), scratch) as files:
+        return holds_all(*files)
+
+
+def _same_pixels(one: Path, other: Path, scratch: Path) -> bool:
+    with _plain((one, other), scratch) as files:
+        return pixel_digest(files[0]) == pixel_digest(files[1])
+
+
+def _references(path: Path, sources: bool, scratch: Path) -> frozenset[str]:
+    with path.open("rb") as file:
+        with suppress(ImageError), open_source(file, scratch) as source, parsing():
+            if is_rejection_note(source.header):
+                return frozenset()
+        return survey(file, sources=sources, scratch=scratch).references
+
+
+@contextmanager
+def _plain(paths: Sequence[Path], scratch: Path) -> Iterator[list[Path]]:
+    with ExitStack() as stack:
+        files = []
+        for each in paths:
+            files.append(_expanded(each, uid.ImplicitVRLittleEndian, scratch))
+            stack.callback(files[-1].unlink)
+        yield files
 
 
 def _content(path: Path, scratch: Path) -> str | None:

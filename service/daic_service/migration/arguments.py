@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 
+from pydantic import ByteSize, TypeAdapter
+
 from daic.errors import UsageError
+from daic.policy.schema import Policy
 from daic.runtime.files import real
 from daic.runtime.settings import read_text
 from daic_service.files.envelope import Decoder
 from daic_service.migration.listing import Selection
-from daic_service.migration.state import FILE, State
-from daic_service.migration.targets import Changeable, Target
+from daic_service.migration.state import State, is_state
 from daic_service.net.addresses import (
     Caller,
     Peer,
@@ -27,6 +29,7 @@ from daic_service.net.addresses import (
 from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.interface import Pacs
 from daic_service.pacs.query import day_of
+from daic_service.replacement.quota import parse_quota
 
 IN_PLACE = "in place"
 
@@ -40,12 +43,6 @@ class End:
 
     def pacs(self, decoder: Decoder, listen: tuple[str, int] | None = None) -> Pacs:
         return pacs_at(self.address, self.caller, decoder, listen)
-
-    def target(self, decoder: Decoder, scratch: Path, *, in_place: bool) -> Target:
-        (pacs := self.pacs(decoder)).check(may_delete=in_place)
-        if pacs.deletes:
-            return Changeable(pacs, decoder, scratch, in_place=in_place)
-        return Target(pacs, decoder, scratch)
 
 
 def end(
@@ -88,22 +85,51 @@ def check_apart(source: End, destination: End, state: Path | None) -> None:
             raise UsageError("--to must be outside the --state folder")
 
 
-def bind(state: State, source: End, destination: End | None) -> None:
+def bind(state: State, source: End, destination: End | None, *, moved: bool, dry_run: bool) -> None:
     """A state folder describes one migration, and would mislead another."""
     now = {
         "source": str(source.address),
         "to": str(destination.address) if destination else IN_PLACE,
     }
-    if (before := state.settings()) != now and before and next(state.studies(), None):
+    before = state.settings()
+    if not now.items() <= before.items() and next(state.studies(), None):
+        same_job = (before.get("to") == IN_PLACE) == (destination is None)
+        if not (moved and same_job):
+            fix = ", or add --moved if that same server now has this address" * same_job
+            raise UsageError(
+                f"{state.root} belongs to a migration of {before.get('source')}, to "
+                f"{before.get('to')}; give another --state{fix}"
+            )
+        now["largest"] = "0"  # The new server may have another quota.
+    if not dry_run:
+        state.remember(**now)
+
+
+def check_senders(source: End, policy: Policy) -> None:
+    known = isinstance(source.address, Service) and source.address.kind == "orthanc"
+    for rule in (each for each in policy.rules if each.match.sender and not known):
         raise UsageError(
-            f"{state.root} belongs to a migration of {before['source']}, to {before['to']}; "
-            "give another --state"
+            f"the rule '{rule.name}' tests the sender, which only Orthanc's REST interface tells; "
+            "give the source as orthanc+http://HOST:PORT, or match on something else"
         )
-    state.remember(**now)
+
+
+def quota(text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_quota(text)
+    except ValueError as error:
+        raise UsageError(f"--quota: {error}") from None
+
+
+def byte_count(text: str | None) -> int | None:
+    try:
+        return None if text is None else max(TypeAdapter(ByteSize).validate_python(text.strip()), 1)
+    except ValueError:
+        raise UsageError("write --max-bytes as a size, such as 50GB") from None
 
 
 def replaced_in(folder: Path | None) -> State:
-    if not (folder and (folder / FILE).is_file()):
+    if not (folder and is_state(folder)):
         raise UsageError(f"{folder} holds no migration; give the --state that --replace used")
     if (state := State(folder)).settings().get("to") != IN_PLACE:
         state.close()

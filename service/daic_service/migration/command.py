@@ -1,5 +1,6 @@
 """`daic migrate`."""
 
+import math
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -73,6 +74,16 @@ def migrate(
     seed: options.Seed = 0,
     json: options.Json = False,
     report: options.Report = None,
+    max_studies: Annotated[int | None, _flag("N", "Stop after this many studies.", min=1)] = None,
+    max_bytes: Annotated[
+        str | None, _flag("SIZE", "Stop after about this much, such as 50GB.")
+    ] = None,
+    quota: Annotated[
+        str | None, _flag("SIZE|none", "The most that the PACS may hold, such as 500GB.")
+    ] = None,
+    moved: Annotated[
+        bool, Option("--moved", help="The server of this --state has a new address.")
+    ] = False,
 ) -> None:
     """Shrink an archive that lives in a PACS, by copying it or in place.
 
@@ -86,13 +97,17 @@ def migrate(
     from daic.runtime.isolation import Workers
     from daic_service.files.envelope import Decoder
     from daic_service.migration import arguments
-    from daic_service.migration.lanes import Lane, Shared
+    from daic_service.migration.lanes import Lane
     from daic_service.migration.report import Teller
     from daic_service.migration.scheduler import Pacer, Runner
     from daic_service.migration.session import Session
     from daic_service.migration.state import State
+    from daic_service.migration.trip import Budget, Shared
     from daic_service.net.addresses import Tls
     from daic_service.net.errors import RefusedError, UnreachableError
+    from daic_service.replacement.exchange import Site
+    from daic_service.replacement.quota import Quota
+    from daic_service.replacement.routing_probe import RoutingProbe
 
     _check_job(source, state, to=bool(to), replace=replace, dry_run=dry_run, undo=undo, purge=purge)
     if tls and move_to:
@@ -114,6 +129,7 @@ def migrate(
         assume_body_part=assume_body_part,
         effort=effort,
     )
+    budget, stated = Budget(max_studies, arguments.byte_count(max_bytes)), arguments.quota(quota)
     check_destination(report, [])
     listen, trust = arguments.listen_address(move_to), Tls(ca=ca, certificate=certificate)
     with ExitStack() as stack:
@@ -130,32 +146,32 @@ def migrate(
             arguments.check_apart(origin, goal, state)
         if in_place := replace or undo or purge:
             arguments.check_replaceable(origin)
-        if dry_run:
-            # A cluster's workers must be able to read what is fetched.
-            holder = state if scheduler and state and state.is_dir() else None
-            state = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=holder)))
         if not (undo or purge):
+            arguments.check_senders(origin, rules)
+            if dry_run:
+                # A cluster's workers must be able to read what is fetched.
+                holder = state if scheduler and state and state.is_dir() else None
+                state = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=holder)))
             store = stack.enter_context(closing(State(Path(str(state)))))
-            arguments.bind(store, origin, goal)
+        arguments.bind(store, origin, goal, moved=moved, dry_run=dry_run)
         engine = stack.enter_context(
             executors.cluster(scheduler) if scheduler else executors.local(jobs)
         )
         decoder = Decoder(stack.enter_context(Workers()), store.scratch)
         pacer = Pacer(rate and rate * 1e6)
-        shared = Shared(
-            store, engine, rules, Job(Path(), pack(rules), None), chosen, pacer, in_place
-        )
+        room = Quota(stated, int(store.settings().get("largest", 0)) if in_place else math.inf)
+        probe = RoutingProbe(terminal.say) if in_place else None
+        job = Job(Path(), pack(rules), None)
+        shared = Shared(store, engine, rules, job, chosen, pacer, budget, in_place, dry_run)
         try:
-            lanes = [
-                Lane(
-                    shared,
-                    stack.enter_context(closing(origin.pacs(decoder, listen))),
-                    None
-                    if dry_run
-                    else (goal or origin).target(decoder, store.scratch, in_place=in_place),
-                )
-                for _ in range(max(_LEAST_LANES, engine.slots() // _CORES_A_LANE))
-            ]
+            lanes = []
+            for _ in range(max(_LEAST_LANES, engine.slots() // _CORES_A_LANE)):
+                pacs = stack.enter_context(closing(origin.pacs(decoder, listen)))
+                target = stack.enter_context(closing(goal.pacs(decoder))) if goal else pacs
+                site = Site(target, decoder, store.scratch, room, None, in_place, probe, pacer)
+                lanes.append(stack.enter_context(closing(Lane(shared, pacs, site))))
+            if not dry_run:
+                target.check(may_delete=in_place)
             runner = stack.enter_context(closing(Runner(lanes, pacer, span)))
             session = Session(
                 shared, runner, lanes[0], Teller(store.scratch, json=json, report=report)
@@ -163,7 +179,7 @@ def migrate(
             if undo or purge:
                 well = session.undo() if undo else session.purge(keep_days, packs)
             else:
-                well = session.migrate(wait, sample, seed, dry_run=dry_run)
+                well = session.migrate(wait, sample, seed)
         except (UnreachableError, RefusedError) as error:
             terminal.say(f"daic: error: {error}. {_AGAIN}.")
             raise Exit(1) from None
@@ -177,8 +193,7 @@ def migrate(
 def _check_job(source: str | None, state: Path | None, **given: bool) -> None:
     for one, others in (
         ("to", ("replace", "undo", "purge")),
-        ("undo", ("purge", "dry_run")),
-        ("purge", ("dry_run",)),
+        ("undo", ("purge",)),
     ):
         for other in (each for each in others if given[one] and given[each]):
             raise UsageError(f"--{one} and --{other.replace('_', '-')} do not go together")
@@ -186,5 +201,5 @@ def _check_job(source: str | None, state: Path | None, **given: bool) -> None:
         raise UsageError("name the SOURCE, such as orthanc+http://127.0.0.1:8042")
     if not any(given.values()):
         raise UsageError("say --to DESTINATION or --replace, or try it first with --dry-run")
-    if not (state or given["dry_run"]):
+    if not state and (given["undo"] or given["purge"] or not given["dry_run"]):
         raise UsageError("name a folder for the progress and the originals with --state DIR")

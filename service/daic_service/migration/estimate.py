@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from daic_service.migration.lanes import Trip
+from daic_service.migration.trip import Trip
 from daic_service.pacs.query import Found
 
 _NOT_IMAGES = {"KO", "SR", "PR", "DOC", "SEG", "REG", "OT", ""}

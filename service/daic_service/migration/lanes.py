@@ -1,241 +1,244 @@
 """One study's trip: fetch, code, store. A few run at once, so no core waits for the server."""
 
 import json
+import math
 import shutil
 import tempfile
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Literal
 
-from daic.batch.executors import Engine
-from daic.batch.jobs import Job
-from daic.batch.run import Entry
 from daic.pipeline.decision import Decision
-from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
-from daic_service.migration.keeping import Keeper
-from daic_service.migration.listing import Selection
-from daic_service.migration.plan import File, Planner, survey
-from daic_service.migration.state import State, Step, Study
-from daic_service.migration.swapping import Swapper
-from daic_service.migration.targets import Changeable, Target
+from daic_service.migration.plan import File, Plan, Planner, survey
+from daic_service.migration.records import Record, Study
+from daic_service.migration.steps import Steps
+from daic_service.migration.trip import Shared, Trip
 from daic_service.net.errors import RefusedError
-from daic_service.pacs.interface import Pace, Pacs
+from daic_service.originals.store import Originals
+from daic_service.pacs.folder import Folder
+from daic_service.pacs.interface import Instance, Pacs
 from daic_service.pacs.query import Found
+from daic_service.replacement.change import ObstacleError
+from daic_service.replacement.exchange import Site
+from daic_service.replacement.references import References
 
-
-@dataclass
-class Trip:
-    """What became of one study."""
-
-    study: Found
-    outcome: Literal["done", "earlier", "changing", "other", "failed"] = "done"
-    entries: list[Entry] = field(default_factory=list)
-    #: The fetched file behind each entry's source. They last until `close`.
-    files: dict[Path, Path] = field(default_factory=dict)
-    folder: Path | None = None
-    seconds: float = 0
-
-    def close(self) -> None:
-        if self.folder:
-            shutil.rmtree(self.folder, ignore_errors=True)
-
-
-@dataclass(frozen=True)
-class Shared:
-    state: State
-    engine: Engine
-    policy: Policy
-    job: Job
-    selection: Selection
-    pace: Pace
-    in_place: bool
+#: How often a study that changes under daic's hands is planned in one run.
+_PLANS = 3
+#: A plan that one of these stops was made for a study that has changed since.
+_OUTDATED = (
+    *(ReasonCode.CORRECTED_IN_PACS, ReasonCode.DELETED_IN_PACS),
+    *(ReasonCode.REFERENCED_IN_PACS, ReasonCode.CHANGED_IN_PACS),
+)
 
 
 class Lane:
-    def __init__(self, shared: Shared, source: Pacs, target: Target | None) -> None:
-        """With no target it is a dry run."""
-        self._shared, self._state, self.source, self._target = shared, shared.state, source, target
-        self.keeper = None
-        if shared.in_place and isinstance(target, Changeable):
-            self.keeper = Keeper(shared.state, target)
+    def __init__(self, shared: Shared, source: Pacs, site: Site) -> None:
+        self.shared, self._state, self.source, self.site = shared, shared.state, source, site
+        self.originals = Originals(shared.state.root, shared.state.scratch)
+        self.steps = Steps(shared, site, self.originals)
+
+    def close(self) -> None:
+        self.originals.close()
 
     def migrate(self, found: Found, *, watched: bool = False) -> Trip:
         """`watched` says that `found` is an earlier look, with time enough since."""
         trip, began = Trip(found), time.monotonic()
         try:
             if now := self._due(trip, watched=watched):
-                self._migrate(trip, now)
+                self._migrate(trip, now, counted=True)
         except RefusedError as error:
-            self._fail(trip, str(error))
+            trip.fail(error)
         trip.seconds = time.monotonic() - began
+        return trip
+
+    def protect(self, uid: str) -> Trip:
+        """Takes a study up again if another one has come to refer to its originals."""
+        trip, known = Trip(Found(uid)), self._state.study(uid)
+        lossy = (each.uid for each in self._state.records(uid) if each.is_lossy)
+        assert known
+        if self._state.referenced_outside(uid, lossy) - set(json.loads(known.refers_to)) or (
+            known.policy is None and not self._state.steps(uid)
+        ):
+            try:
+                if now := self.source.look(uid):
+                    self._migrate(trip, now, counted=False)
+            except RefusedError as error:
+                trip.fail(error)
         return trip
 
     def resume(self, uid: str) -> Trip:
         """The steps that an earlier run left."""
-        trip = Trip(Found(uid))
-        known = self._state.study(uid)
+        trip, known = Trip(Found(uid)), self._state.study(uid)
         assert known
-        self._store(trip)
-        self._state.note(replace(known, seen=known.seen if self._state.steps(uid) else None))
+        self.store(trip, known, self.steps.references(known))
         return trip
 
-    def undo(self, study: Study) -> Trip:
-        trip, keeper = Trip(Found(study.uid)), self.keeper
-        assert keeper
-        keeper.target.open(study.uid)
-        if not (series := list(keeper.replaced(study))):
-            return replace(trip, outcome="earlier")
-        own = {each.result_uid for each in self._state.records(study.uid)}
-        others = [keeper.target.download(uid) for uid in keeper.target.ids.keys() - own]
-        referenced = {uid for each in self._survey(others) for uid in each.member.references}
-        referenced |= set(json.loads(study.refers_to))
-        for path in others:
-            path.unlink()
-        steps: list[Step] = []
-        for records in series:
-            try:
-                steps += keeper.steps_back(records, referenced)
-            except RefusedError as error:
-                self._fail(trip, str(error), records[0].series)
-        self._state.note(
-            replace(study, policy=None, seen=json.dumps(list(keeper.target.ids))), steps
+    def store(
+        self,
+        trip: Trip,
+        study: Study,
+        references: References,
+        fetched: Mapping[Instance, Path] | None = None,
+    ) -> bool:
+        """Carries out the study's steps. False if it must be planned again."""
+        current, standing = True, {e.uid for e in self._state.records(study.uid) if e.decision}
+        for steps, outcome in self.steps.run(study, references, fetched):
+            first, error = steps[0].record, outcome.error
+            undoing = not first.decision
+            if isinstance(error, ObstacleError) and error.code in _OUTDATED and outcome.whole:
+                current = False
+                if outcome.optional:
+                    error = None
+            if error:
+                trip.fail(error, first.series)
+            elif undoing and (gone := outcome.deleted & standing):
+                trip.fail(ObstacleError(ReasonCode.DELETED_IN_PACS, min(gone)), first.series)
+            elif outcome.deleted and not undoing:
+                trip.notes.append(
+                    f"Series {first.series} was deleted from the PACS while daic was changing it, "
+                    "and stays deleted. Any originals that daic has of it are kept."
+                )
+            for record in (each.record for each in steps if not outcome.error):
+                done = record.uid in standing | outcome.changed if undoing else True
+                if done and record.uid not in outcome.deleted:
+                    self.report(trip, record)
+        self.originals.close()
+        self.note_size()
+        return current
+
+    def report(self, trip: Trip, record: Record) -> None:
+        size, form = record.original_bytes, (record.result_series, record.result_uid)
+        if not (decision := record.decided):
+            form = record.series, record.uid
+            decision = Decision.of(
+                "unchanged", ReasonCode.ORIGINAL_RESTORED, bytes_in=size, bytes_out=size
+            )
+            decision = replace(decision, result_uid=record.uid)
+        root = self.site.pacs.root if isinstance(self.site.pacs, Folder) else Path()
+        output = root / series_folder(record.study, form[0]) / name_of(form[1])
+        decision = replace(
+            decision, study_uid=record.study, series_uid=record.series, source_uid=record.uid
         )
-        self._store(trip)
-        return trip
+        trip.report(decision, None if self.shared.dry_run else output)
+
+    def note_size(self) -> None:
+        if math.isfinite(largest := self.site.quota.largest) and not self.shared.dry_run:
+            self._state.remember(largest=str(largest))
 
     def _due(self, trip: Trip, *, watched: bool) -> Found | None:
         found, known = trip.study, self._state.study(trip.study.uid)
-        fresh = known and not known.is_stale(self._shared.policy.id)
+        fresh = known and not known.is_stale(self.shared.policy.id)
         if known and fresh and _is_same(known, found):
             trip.outcome = "earlier"
         elif self._state.steps(found.uid):
             trip.outcome = "other"  # It was tried at the start of this run, and reported.
-        elif not (now := self.source.look(found.uid)) or not self._shared.selection.takes(now):
+        elif not (now := self.source.look(found.uid)) or not self.shared.selection.takes(now):
             trip.outcome = "other"
         elif known and fresh and _is_same(known, now):
             trip.outcome = "earlier"
             if now.steady and not known.stamp:
                 self._state.note(replace(known, stamp=now.stamp))
-        elif self._target and not _is_steady(found, now, watched=watched):
+        elif not (self.shared.dry_run or _is_steady(found, now, watched=watched)):
             trip.study, trip.outcome = now, "changing"
         else:
             trip.study = now
             return now
         return None
 
-    def _migrate(self, trip: Trip, now: Found) -> None:
-        shared, state, known = self._shared, self._state, self._state.study(now.uid)
-        trip.folder = Path(tempfile.mkdtemp(dir=state.scratch))
-        self.source.fetch(now.uid, trip.folder, shared.pace)
-        files = self._survey(list(trip.folder.iterdir()))
-        # Asked for a series, a server may also send another study's that has the same UID.
-        files = [each for each in files if each.member.study in (now.uid, "")]
-        uids = [each.member.uid for each in files]
-        if any(each.member.study != now.uid or not each.member.uid for each in files):
-            raise RefusedError("the UIDs of one of its objects cannot be read")
-        if len(set(uids)) < len(uids):
-            raise RefusedError("the server holds two objects under one UID; delete one")
-        if self._target:
-            self._target.open(now.uid)
-        planner = Planner(state, self._target, self.keeper, shared.job, now.uid)
-        plan = planner.plan(
-            files, shared.engine, stale=not known or known.is_stale(shared.policy.id)
-        )
-        if self._target and not _is_as(now, self.source.look(now.uid)):
-            trip.outcome = "changing"
+    def _migrate(self, trip: Trip, now: Found, *, counted: bool) -> None:
+        for number in range(_PLANS):
+            if self._try(trip, now, counted=counted and not number) or trip.outcome != "done":
+                return
+            if not (again := self.source.look(now.uid)):
+                return
+            now = again
+        trip.fail(RefusedError("it keeps changing in the PACS; run the same command again"))
+
+    def _try(self, trip: Trip, now: Found, *, counted: bool) -> bool:
+        """False if the study has changed meanwhile."""
+        shared, state, known = self.shared, self._state, self._state.study(now.uid)
+        files, fetched = self._fetch(trip, now)
+        if counted and not shared.budget.take(sum(e.path.stat().st_size for e in files)):
+            trip.outcome = "other"
+            return True
+        own = {uid for each in state.records(now.uid) for uid in (each.uid, each.result_uid)}
+        own |= {uid for e in files for uid in (e.member.uid, e.member.frame_of_reference)}
+        inside = {uid for each in files for uid in each.member.references}
+        referenced = inside | state.referenced_outside(now.uid, own)
+        stale = not known or known.is_stale(shared.policy.id)
+        planner = Planner(shared, self.site.pacs, self.originals, now.uid)
+        plan = planner.plan(files, referenced, stale=stale)
+        if not (shared.dry_run or _is_as(now, self.source.look(now.uid))):
             shutil.rmtree(state.work(now.uid), ignore_errors=True)
-            return
+            trip.outcome = "changing" if counted else "done"
+            return False
         if len(files) < (now.count or 1):
             raise RefusedError(f"the server sent {len(files)} of its {now.count} objects")
-        trip.entries += [Entry(_name(each), None, each) for each in plan.troubles]
-        for step in plan.steps:
-            trip.files[_name_of(step)] = plan.sources[step.record.uid]
-        if not self._target:
-            trip.entries += [self._entry(step) for step in plan.steps]
-            return
-        references = json.dumps(sorted({uid for each in files for uid in each.member.references}))
-        study = Study(
-            now.uid, str(now.day) if now.day else None, "\\".join(now.modalities or ()), references
-        )
-        state.note(replace(study, seen=json.dumps(uids)), plan.steps)
-        self._store(trip)
+        for decision in plan.troubles:
+            trip.report(decision)
+        for record in (each.record for each in plan.steps):
+            name = series_folder(record.study, record.series) / name_of(record.uid)
+            trip.files[name] = plan.sources[record.uid]
+            if shared.dry_run:
+                self.report(trip, record)
+        if shared.dry_run:
+            return True
+        day, modalities = str(now.day) if now.day else None, "\\".join(now.modalities or ())
+        study = Study(now.uid, day, modalities, json.dumps(sorted(referenced)))
+        state.announce(study, (each.record for each in plan.steps), inside - own)
+        self.originals.keep(plan.originals)
+        state.note(study, plan.steps)
+        seen = (each.member.uid for each in files)
+        references = References(seen, referenced, sources=shared.policy.protect_sources)
+        current = self.store(trip, study, references, fetched if shared.in_place else {})
         if any(each.decision.action == "failed" for each in trip.entries):
-            trip.outcome = "failed"
-            return
-        waits = known.review_on if known and not known.is_stale(shared.policy.id) else None
-        review_on = min(filter(None, (waits, plan.review_on)), default=None)
-        stamp = None if self.keeper else now.stamp
-        count = (
-            len(self.keeper.target.ids.keys() & self._results(now.uid))
-            if self.keeper
-            else now.count
+            return True
+        return current and self._finish(study, now, plan, None if stale else known)
+
+    def _fetch(self, trip: Trip, now: Found) -> tuple[Sequence[File], dict[Instance, Path]]:
+        shared, source = self.shared, self.source
+        trip.folder = trip.folder or Path(tempfile.mkdtemp(dir=self._state.scratch))
+        folder = Path(tempfile.mkdtemp(dir=trip.folder))
+        named = source.fetch(now.uid, folder, shared.pace)
+        files = survey(list(folder.iterdir()), shared.engine, sources=shared.policy.protect_sources)
+        # Asked for a series, a server may also send another study's that has the same UID.
+        files = [each for each in files if each.member.study in (now.uid, "")]
+        if any(each.member.study != now.uid or not each.member.uid for each in files):
+            raise RefusedError("the UIDs of one of its objects cannot be read")
+        if shared.tests_senders or (shared.in_place and not shared.dry_run):
+            files = [replace(each, sender=source.sender(named[each.path])) for each in files]
+        if shared.compresses:
+            files = [replace(e, size_on_disk=source.size_on_disk(named[e.path])) for e in files]
+        return files, {instance: path for path, instance in named.items()}
+
+    def _finish(self, study: Study, now: Found, plan: Plan, known: Study | None) -> bool:
+        """Notes how the study looks, so that the next run can tell whether it has changed."""
+        stamp = now.stamp
+        if self.shared.in_place:
+            if not (after := self.source.look(study.uid)):
+                return True
+            results = {each.result_uid for each in self._state.records(study.uid) if each.decision}
+            held = [each.uid for each in self.source.instances(study.uid)]
+            if len(results.intersection(held)) < len(held):
+                return False
+            now, stamp = after, None  # A stamp counts only once the study is steady.
+        review_on = min(
+            filter(None, (known.review_on if known else None, plan.review_on)), default=None
         )
-        state.note(
-            replace(study, count=count, stamp=stamp, policy=shared.policy.id, review_on=review_on)
-        )
-
-    def _results(self, study: str) -> set[str]:
-        return {each.result_uid for each in self._state.records(study)}
-
-    def _survey(self, paths: Sequence[Path]) -> list[File]:
-        return survey(paths, self._shared.engine, sources=self._shared.policy.protect_sources)
-
-    def _store(self, trip: Trip) -> None:
-        assert self._target
-        swapper = Swapper(self._state, self._target, self._shared.pace, in_place=bool(self.keeper))
-        for steps, why in swapper.run(trip.study.uid):
-            if why:
-                self._fail(trip, why, steps[0].record.series)
-            else:
-                trip.entries += map(self._entry, steps)
-
-    def _entry(self, step: Step) -> Entry:
-        record, target = step.record, self._target
-        size = record.original_bytes
-        undone = Decision.of(
-            "unchanged", ReasonCode.ORIGINAL_RESTORED, bytes_in=size, bytes_out=size
-        )
-        decision = record.decided or replace(
-            undone,
-            study_uid=record.study,
-            series_uid=record.series,
-            source_uid=record.uid,
-            result_uid=record.uid,
-        )
-        return Entry(
-            _name_of(step),
-            target.describe(record.result_series, record.result_uid) if target else None,
-            decision,
-        )
-
-    def _fail(self, trip: Trip, why: str, series: str | None = None) -> None:
-        code = ReasonCode.SERIES_UNFINISHED if series else ReasonCode.STUDY_UNFINISHED
-        failed = Decision.of("failed", code, why, needs_attention=True)
-        failed = replace(failed, study_uid=trip.study.uid, series_uid=series)
-        trip.entries.append(Entry(_name(failed), None, failed))
-        trip.outcome = "failed"
-
-
-def _name_of(step: Step) -> Path:
-    return series_folder(step.record.study, step.record.series) / name_of(step.record.uid)
-
-
-def _name(decision: Decision) -> Path:
-    folder = series_folder(decision.study_uid, decision.series_uid)
-    if decision.source_uid:
-        return folder / name_of(decision.source_uid)
-    return folder if decision.series_uid else folder.parent
+        study = replace(study, count=now.count, size=now.size, stamp=stamp, review_on=review_on)
+        self._state.note(replace(study, policy=self.shared.policy.id))
+        return True
 
 
 def _is_same(known: Study, found: Found) -> bool:
     if known.stamp and found.stamp:
         return known.stamp == found.stamp
-    return found.count is not None and known.count == found.count
+    same_size = known.size is None or known.size == found.size
+    return found.count is not None and known.count == found.count and same_size
 
 
 def _is_as(before: Found, now: Found | None) -> bool:

@@ -11,10 +11,11 @@ from daic.batch.summary import Summary
 from daic.cli import terminal
 from daic.cli.compress import summarise, tell
 from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
 from daic.reports.highlights import Highlights
 from daic.runtime.wording import duration, size
 from daic_service.migration.estimate import Row, Total
-from daic_service.migration.lanes import Trip
+from daic_service.migration.trip import Trip
 
 _OUTCOMES = {
     "done": "done",
@@ -32,14 +33,24 @@ class Teller:
         self.outcomes: Counter[str] = Counter()
         #: Copies of the slices that the report will show.
         self._shown: dict[Path, Path] = {}
+        self._advised: set[ReasonCode] = set()
         self._estimate: list[tuple[str, ...]] = []
 
-    def add(self, trip: Trip) -> None:
-        self.outcomes[trip.outcome] += 1
+    @property
+    def failed(self) -> bool:
+        return bool(self.outcomes["failed"])
+
+    def add(self, trip: Trip, *, counted: bool = True) -> None:
+        self.outcomes[trip.outcome] += counted
         for entry in trip.entries:
             tell(entry, self.summary, json=self._json)
             if self._report:
                 self._highlights.add(entry)
+        for note in trip.notes:
+            terminal.say(note)
+        for code in trip.obstacles - self._advised:
+            terminal.say(f"What to do: {code.advice}")
+        self._advised |= trip.obstacles
         closest = {each.source for each in self._highlights.closest}
         for name in closest & trip.files.keys():
             self._shown[name] = Path(

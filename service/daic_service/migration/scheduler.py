@@ -10,7 +10,8 @@ from itertools import islice, takewhile
 from typing import TypeVar
 
 from daic.runtime.hours import Hours
-from daic_service.migration.lanes import Lane, Trip
+from daic_service.migration.lanes import Lane
+from daic_service.migration.trip import Trip
 from daic_service.pacs.query import Found
 
 T = TypeVar("T")
@@ -38,7 +39,7 @@ class Runner:
         for lane in lanes:
             self._idle.put(lane)
         self._threads, self._width = ThreadPoolExecutor(len(lanes)), len(lanes)
-        self._pacer, self._hours = pacer, hours
+        self._pacer, self._hours, self._budget = pacer, hours, lanes[0].shared.budget
         #: True if studies were left because the hours ended.
         self.out_of_hours = False
 
@@ -51,18 +52,18 @@ class Runner:
         changing: list[Found] = []
         deadline = 0.0
         for trip in self.each(Lane.migrate, studies):
-            if trip.outcome == "changing":
+            if trip.outcome == "changing" and not trip.entries:
                 changing.append(trip.study)
                 deadline = time.monotonic() + patience
             else:
                 yield trip
-        while changing and not self.out_of_hours:
+        while changing and not (self.out_of_hours or self._budget.is_spent):
             time.sleep(min(max(deadline - time.monotonic(), 0), 1))
             last, waiting, changing = time.monotonic() >= deadline, changing, []
             due = [each for each in waiting if last or each.steady is not None]
             changing += [each for each in waiting if each not in due]
             for trip in self.each(lambda lane, found: lane.migrate(found, watched=True), due):
-                if trip.outcome == "changing" and not last:
+                if trip.outcome == "changing" and not (last or trip.entries):
                     changing.append(trip.study)
                 else:
                     yield trip
@@ -71,7 +72,9 @@ class Runner:
         self, work: Callable[[Lane, T], Trip], items: Iterable[T], *, any_hour: bool = False
     ) -> Iterator[Trip]:
         """Each trip's files last until the next is asked for."""
-        waiting = takewhile(lambda _: any_hour or self._in_hours(), items)
+        waiting = takewhile(
+            lambda _: any_hour or (self._in_hours() and not self._budget.is_spent), items
+        )
         flying: set[Future[Trip]] = set()
         while True:
             starting = islice(waiting, self._width - len(flying))

@@ -5,16 +5,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
+from itertools import takewhile
 from pathlib import Path
 
 from daic.batch.warming import warm
 from daic.cli import terminal
 from daic.runtime.wording import counted, size
-from daic_service.migration.lanes import Lane, Shared, Trip
+from daic_service.migration.findings import findings
+from daic_service.migration.lanes import Lane
 from daic_service.migration.listing import Listing
+from daic_service.migration.purge import Purge
+from daic_service.migration.records import Study
 from daic_service.migration.report import Teller
 from daic_service.migration.scheduler import Runner
-from daic_service.migration.state import Study
+from daic_service.migration.trip import Shared, Trip
+from daic_service.migration.undo import undo
 from daic_service.pacs.query import Found
 
 
@@ -28,57 +33,85 @@ class Session:
     lane: Lane
     teller: Teller
 
-    def migrate(self, patience: float, sample: int | None, seed: int, *, dry_run: bool) -> bool:
-        self._resume()
+    def migrate(self, patience: float, sample: int | None, seed: int) -> bool:
+        self._begin(uploads=self.shared.in_place)
         with closing(Listing(self.lane.source, self.shared.selection)) as listing:
             if sample:
                 self._estimate(listing, sample, seed)
             else:
                 self._tell(self.runner.migrate(listing, patience), len(listing))
+        named = self.shared.state.named_outside()
+        for trip in self.runner.each(Lane.protect, named, any_hour=True):
+            self.teller.add(trip, counted=trip.outcome == "failed")
         notes = [
             f"Cannot be sure that every study was found: {each}." for each in listing.doubts[:20]
         ]
-        if self.runner.out_of_hours:
-            notes.append("It is outside --hours, so the rest is left for the next run.")
-        if self.lane.keeper:
-            notes += self._originals()
-        self.teller.conclude(self.shared.policy, notes, dry_run=dry_run)
-        return not (listing.doubts or self.teller.outcomes["failed"])
+        notes += self._left() + self._originals()
+        self.teller.conclude(self.shared.policy, notes, dry_run=self.shared.dry_run)
+        return not (listing.doubts or self.teller.failed)
 
     def undo(self) -> bool:
-        self._resume()
-        before = self.teller.summary.written.files
-        self._tell(self.runner.each(Lane.undo, self._chosen()), sum(1 for _ in self._chosen()))
-        terminal.say(f"{counted(self.teller.summary.written.files - before, 'original')} put back.")
+        self._begin(uploads=True)
+        before, known = self.teller.summary.written.files, self._all_known()
+        self._tell(self.runner.each(undo, self._chosen()), sum(1 for _ in self._chosen()))
+        count = counted(self.teller.summary.written.files - before, "original")
+        terminal.say(f"{count} {'would be ' * self.shared.dry_run}put back.")
         self.teller.studies()
-        return not self.teller.outcomes["failed"]
+        for note in self._left():
+            terminal.say(note)
+        return known and not self.teller.failed
 
     def purge(self, keep_days: float, packs: Path | None) -> bool:
-        keeper, state, stayed = self.lane.keeper, self.shared.state, 0
-        assert keeper
-        self._resume()
-        before, unfinished = state.original_bytes(), state.unfinished()
-        for study in (each for each in self._chosen() if each.uid not in unfinished):
-            keeper.target.open(study.uid)
-            for records, why in keeper.expired(study, keep_days):
-                if why:
-                    stayed += 1
-                    terminal.say(f"Series {records[0].series} keeps its originals: {why}.")
-                elif packs:
-                    keeper.pack(records, packs, self.shared.engine)
-                else:
-                    keeper.purge(records)
-        left = state.original_bytes()
+        self._begin(uploads=False)
+        known, purge = self._all_known(), Purge(self.lane, keep_days, packs)
+        before, budget = self.shared.state.original_bytes(), self.shared.budget
+        for study in takewhile(lambda _: not budget.is_spent, self._chosen()):
+            self.teller.add(purge.study(study))
         moved = f", less what their packs take in {packs}" if packs else ""
+        would = self.shared.dry_run
         terminal.say(
-            f"Freed {size(before - left)}{moved}. The originals that are left take {size(left)}."
+            f"{'Would free' if would else 'Freed'} {size(purge.freed)}{moved}. The originals "
+            f"that are left {'would ' * would}take {size(before - purge.freed)}."
         )
-        return not (stayed or unfinished)
+        for note in self._left():
+            terminal.say(note)
+        return known and not (purge.stayed or self.teller.failed)
 
-    def _resume(self) -> None:
+    def _begin(self, *, uploads: bool) -> None:
         """Whatever was chosen this time, no series stays half changed."""
-        for trip in self.runner.each(Lane.resume, self.shared.state.unfinished(), any_hour=True):
+        shared, state, site = self.shared, self.shared.state, self.lane.site
+        if state.behind:
+            terminal.say(
+                f"The database was older than the record files, for {state.behind:,} of the "
+                "studies. It has been brought up to date from them."
+            )
+        storage = site.quota.measure(site.pacs) if shared.in_place else self.lane.source.storage()
+        shared.compresses = bool(storage and storage.compresses)
+        self.lane.note_size()
+        for line in findings(storage, site.quota, shared) if storage and uploads else ():
+            terminal.say(line)
+        unfinished = state.unfinished()
+        if shared.dry_run and unfinished:
+            terminal.say(
+                f"A real run first finishes the changes to {len(unfinished):,} of the studies."
+            )
+        for trip in self.runner.each(
+            Lane.resume, [] if shared.dry_run else unfinished, any_hour=True
+        ):
             self.teller.add(trip)
+
+    def _all_known(self) -> bool:
+        uids, state = self.shared.selection.uids, self.shared.state
+        unknown = sorted(uid for uid in uids if not state.study(uid))
+        for uid in unknown:
+            terminal.say(f"This migration has no study {uid}; check the UID, and --state.")
+        return not unknown
+
+    def _left(self) -> list[str]:
+        notes = [self.shared.budget.spent_on] if self.shared.budget.spent_on else []
+        if self.runner.out_of_hours:
+            notes.append("It is outside --hours, so the rest is left for the next run.")
+        return notes
 
     def _estimate(self, listing: Listing, most: int, seed: int) -> None:
         from daic_service.migration.estimate import Sample

@@ -5,112 +5,33 @@ import json
 import shutil
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from datetime import date
-from hashlib import sha256
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 from daic.errors import UsageError
-from daic.pipeline.decision import Decision
-from daic.runtime.database import Schema, connect
+from daic.runtime.database import connect
 from daic.runtime.files import make_folder
-from daic.runtime.formats import Format
+from daic_service.migration.record_files import RecordFiles, folder_name, put
+from daic_service.migration.records import Record, Step, Study
+from daic_service.migration.schema import SCHEMA
+from daic_service.originals.store import Originals
 
 T = TypeVar("T")
 
 FILE = "migration.sqlite"
-_SCHEMA = Schema(
-    Format("migration"),
-    b"DMIG",
-    """
-    CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID;
-    CREATE TABLE studies (
-        uid TEXT PRIMARY KEY, day TEXT, modalities TEXT NOT NULL, refers_to TEXT NOT NULL,
-        count INTEGER, stamp TEXT, policy TEXT, review_on TEXT, seen TEXT
-    ) WITHOUT ROWID;
-    CREATE TABLE objects (
-        study TEXT, uid TEXT, series TEXT NOT NULL, result_series TEXT NOT NULL,
-        result_uid TEXT NOT NULL, digest TEXT, decision TEXT, at REAL NOT NULL,
-        original TEXT, original_sha256 TEXT, original_bytes INTEGER NOT NULL, pack TEXT,
-        PRIMARY KEY (study, uid)
-    ) WITHOUT ROWID;
-    CREATE TABLE steps (
-        study TEXT, uid TEXT, record TEXT NOT NULL, file TEXT, replaces TEXT NOT NULL,
-        removing INTEGER NOT NULL, PRIMARY KEY (study, uid)
-    ) WITHOUT ROWID
-    """,
-)
+_STUDIES = f"SELECT {', '.join(each.name for each in fields(Study))} FROM studies"
+_NAMED_OUTSIDE = "FROM objects AS o JOIN outside AS r ON r.uid = o.uid AND r.study != o.study"
 
 
-@dataclass(frozen=True)
-class Study:
-    uid: str
-    day: str | None
-    #: Joined by backslashes.
-    modalities: str
-    #: A JSON list of the UIDs that its objects refer to.
-    refers_to: str
-    #: As the source had them when it was finished. `policy` is None until then.
-    count: int | None = None
-    stamp: str | None = None
-    policy: str | None = None
-    review_on: str | None = None
-    #: While it has steps: a JSON list of the UIDs that the plan was made from.
-    seen: str | None = None
-
-    def is_stale(self, policy: str) -> bool:
-        return self.policy != policy or (self.review_on or "9") <= str(date.today())
-
-
-@dataclass(frozen=True)
-class Record:
-    """What stands at the destination for one object of the source."""
-
-    study: str
-    uid: str
-    series: str
-    result_series: str
-    result_uid: str
-    #: Of the result's syntax and data set.
-    digest: str | None
-    #: As JSON. None once it has been undone.
-    decision: str | None
-    at: float
-    #: Below the state folder.
-    original: str | None = None
-    original_sha256: str | None = None
-    original_bytes: int = 0
-    #: Once the original has moved into this pack, `original` is its name there.
-    pack: str | None = None
-
-    @property
-    def decided(self) -> Decision | None:
-        return Decision.from_dict(json.loads(self.decision)) if self.decision else None
-
-    @property
-    def is_lossy(self) -> bool:
-        return bool(self.decision) and json.loads(str(self.decision))["action"] == "lossy"
-
-
-@dataclass(frozen=True)
-class Step:
-    """One object's part in changing a series. It is on disk before the server is touched."""
-
-    #: What will be true afterwards.
-    record: Record
-    #: What to store, below the state folder. None if the server already has it.
-    file: str | None = None
-    #: The series, the UID and the digest of each instance that it replaces.
-    replaces: tuple[tuple[str, str, str | None], ...] = ()
-    #: True once all of its series has been read back, so that there is no going back.
-    removing: bool = False
+def is_state(root: Path) -> bool:
+    return (root / FILE).is_file() or (root / "records").is_dir()
 
 
 class State:
-    """Threads share one."""
+    """Threads share one. Each change is on disk when its call returns."""
 
     def __init__(self, root: Path) -> None:
         if root.exists() and not root.is_dir():
@@ -124,13 +45,20 @@ class State:
         except BlockingIOError:
             raise UsageError(f"another run is using {root}; wait for it to end") from None
         self._lock = threading.RLock()
-        self._db = connect(self.root / FILE, _SCHEMA, "journal_mode = WAL", "synchronous = FULL")
+        # The record files are synced first, and they restore what a power cut takes from here.
+        self._db = connect(self.root / FILE, SCHEMA, "journal_mode = WAL", "synchronous = NORMAL")
         self._db.row_factory = sqlite3.Row
         shutil.rmtree(self.scratch, ignore_errors=True)
         make_folder(self.scratch)
+        self._files = RecordFiles(self.root / "records", self.scratch, self._db)
+        with self._db:
+            #: The number of studies of which the database knew less than the record files.
+            self.behind = self._files.reconcile()
         needed = set(map(self.work, self.unfinished()))
         for folder in set(self.root.glob("work/*")) - needed:
             shutil.rmtree(folder)
+        for study in self._column("SELECT DISTINCT study FROM strays"):
+            self.purge_strays(study)
 
     def close(self) -> None:
         with self._lock:
@@ -138,88 +66,108 @@ class State:
         self._claim.close()
 
     def work(self, study: str) -> Path:
-        """For the results that its steps name."""
-        return self.root / "work" / sha256(study.encode(errors="replace")).hexdigest()[:32]
+        """For the files that its steps need."""
+        return self.root / "work" / folder_name(study)
 
     def settings(self) -> dict[str, str]:
         return dict(self._all(lambda key, value: (key, value), "SELECT * FROM settings"))
 
     def remember(self, **settings: str) -> None:
-        with self._transaction():
-            self._db.executemany("REPLACE INTO settings VALUES (?, ?)", settings.items())
+        with self._lock, self._db:
+            if not settings.items() <= self.settings().items():
+                self._db.executemany("REPLACE INTO settings VALUES (?, ?)", settings.items())
+                self._files.save_settings()
 
     def study(self, uid: str) -> Study | None:
-        return next(iter(self._all(Study, "SELECT * FROM studies WHERE uid = ?", uid)), None)
+        return next(iter(self._all(Study, f"{_STUDIES} WHERE uid = ?", uid)), None)
 
     def studies(self) -> Iterator[Study]:
         last = ""
-        while page := self._all(
-            Study, "SELECT * FROM studies WHERE uid > ? ORDER BY uid LIMIT 200", last
-        ):
+        while page := self._all(Study, f"{_STUDIES} WHERE uid > ? ORDER BY uid LIMIT 200", last):
             yield from page
             last = page[-1].uid
 
     def unfinished(self) -> list[str]:
-        return self._all(lambda study: study, "SELECT DISTINCT study FROM steps")
+        return self._column("SELECT DISTINCT study FROM steps")
 
     def records(self, study: str) -> list[Record]:
         return self._all(Record, "SELECT * FROM objects WHERE study = ?", study)
 
     def steps(self, study: str) -> list[Step]:
-        def step(record: str, file: str | None, replaces: str, removing: int) -> Step:
-            olds = tuple(map(tuple, json.loads(replaces)))
-            return Step(Record(**json.loads(record)), file, olds, bool(removing))
+        def step(record: str, file: str | None, replaces: str) -> Step:
+            return Step(Record(**json.loads(record)), file, tuple(map(tuple, json.loads(replaces))))
 
-        return self._all(
-            step, "SELECT record, file, replaces, removing FROM steps WHERE study = ?", study
-        )
+        return self._all(step, "SELECT record, file, replaces FROM steps WHERE study = ?", study)
 
     def original_bytes(self) -> int:
-        return int(self._all(lambda n: n, "SELECT total(original_bytes) AS n FROM objects")[0])
+        return int(self._column("SELECT total(original_bytes) FROM objects")[0])
+
+    def referenced_outside(self, study: str, uids: Iterable[str]) -> set[str]:
+        """Those of the UIDs that an object of another study refers to."""
+        query = "SELECT 1 FROM outside WHERE uid = ? AND study != ?"
+        return {uid for uid in uids if self._column(query, uid, study)}
+
+    def named_outside(self) -> list[str]:
+        """The studies with a lossy series to whose originals another study refers."""
+        test = "o.result_uid != o.uid AND o.decision IS NOT NULL"
+        return self._column(f"SELECT DISTINCT o.study {_NAMED_OUTSIDE} WHERE {test}")
 
     def note(self, study: Study, steps: Sequence[Step] = ()) -> None:
-        with self._transaction():
-            self._put("studies", asdict(study))
+        with self._changing(study.uid):
+            self._put_study(study)
             for each in steps:
-                record = each.record
-                plain = {
-                    "record": json.dumps(asdict(record)),
-                    "replaces": json.dumps(each.replaces),
-                }
-                self._put("steps", vars(each) | plain | {"study": record.study, "uid": record.uid})
+                row = {"study": study.uid, "uid": each.record.uid, "file": each.file, "removing": 0}
+                row |= {"record": json.dumps(asdict(each.record))}
+                put(self._db, "steps", row | {"replaces": json.dumps(each.replaces)})
 
-    def start_removing(self, steps: Sequence[Step]) -> None:
-        self._for_each("UPDATE steps SET removing = 1", steps)
-
-    def abandon(self, steps: Sequence[Step]) -> None:
-        self._for_each("DELETE FROM steps", steps)
-
-    def finish(self, steps: Sequence[Step]) -> None:
-        with self._transaction():
-            for each in steps:
-                self._put("objects", asdict(each.record))
-            self.abandon(steps)
-
-    def update(self, records: Sequence[Record]) -> None:
-        with self._transaction():
+    def announce(self, study: Study, records: Iterable[Record], outside: Iterable[str]) -> None:
+        """Before originals are kept for these records, so that a kill leaves none unnamed."""
+        with self._changing(study.uid):
+            self._put_study(study)
             for each in records:
-                self._put("objects", asdict(each))
+                self._suspect(each)
+            self._db.execute("DELETE FROM outside WHERE study = ?", [study.uid])
+            rows = ((study.uid, uid) for uid in outside)
+            self._db.executemany("INSERT INTO outside VALUES (?, ?)", rows)
+
+    def settle(self, study: str, records: Sequence[Record], steps: Sequence[Step] = ()) -> None:
+        """Ends the steps, and puts the records in place of the earlier ones."""
+        with self._changing(study):
+            earlier = {each.uid: each for each in self.records(study)}
+            for each in records:
+                if each.uid in earlier and earlier[each.uid].kept != each.kept:
+                    self._suspect(earlier[each.uid])
+                put(self._db, "objects", asdict(each))
+            keys = ((study, each.record.uid) for each in steps)
+            self._db.executemany("DELETE FROM steps WHERE study = ? AND uid = ?", keys)
+
+    def purge_strays(self, study: str) -> None:
+        """The originals that a record or a step named, and that none names now."""
+        paths = self._column("SELECT path FROM strays WHERE study = ?", study)
+        if paths and not self.steps(study):
+            named = {each.original for each in self.records(study) if not each.pack}
+            Originals(self.root, self.scratch).purge(set(paths) - named)
+            with self._changing(study):
+                self._db.execute("DELETE FROM strays WHERE study = ?", [study])
+
+    def _put_study(self, study: Study) -> None:
+        known = self._column("SELECT revision FROM studies WHERE uid = ?", study.uid)
+        put(self._db, "studies", asdict(study) | {"revision": sum(known)})
+
+    def _suspect(self, record: Record) -> None:
+        if record.original and not record.pack:
+            put(self._db, "strays", {"study": record.study, "path": record.original})
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def _changing(self, study: str) -> Iterator[None]:
         with self._lock, self._db:
             yield
+            self._db.execute("UPDATE studies SET revision = revision + 1 WHERE uid = ?", [study])
+            self._files.save(study)
 
-    def _for_each(self, change: str, steps: Sequence[Step]) -> None:
-        with self._transaction():
-            keys = ((each.record.study, each.record.uid) for each in steps)
-            self._db.executemany(f"{change} WHERE study = ? AND uid = ?", keys)
-
-    def _put(self, table: str, row: dict[str, Any]) -> None:
-        marks = ", ".join("?" * len(row))
-        self._db.execute(
-            f"REPLACE INTO {table} ({', '.join(row)}) VALUES ({marks})", [*row.values()]
-        )
+    def _column(self, query: str, *values: object) -> list[Any]:
+        with self._lock:
+            return [row[0] for row in self._db.execute(query, values)]
 
     def _all(self, record: Callable[..., T], query: str, *values: object) -> list[T]:
         with self._lock:

@@ -1,6 +1,7 @@
 """The archive's folders, and the lock that keeps a second node out."""
 
 import fcntl
+import hashlib
 import os
 import shutil
 import time
@@ -11,8 +12,10 @@ from pathlib import Path
 from daic.errors import UsageError
 from daic.runtime.database import is_outdated
 from daic.runtime.files import make_folder, share, sync
+from daic_service.node.ledger.records import original_path
 from daic_service.node.ledger.schema import SCHEMA
 from daic_service.node.settings import MB
+from daic_service.originals.store import Originals
 
 _MOST_RESERVED = 5000 * MB
 
@@ -37,7 +40,15 @@ class Archive:
         return self.root / path
 
     def original(self, digest: str) -> Path:
-        return self._state / "originals" / digest[:2] / digest
+        return self._state / "originals" / original_path(digest)
+
+    def originals(self) -> Originals:
+        return Originals(self._state / "originals", self.scratch)
+
+    def replacing(self, target: str, series: str) -> Path:
+        """For copies of what a replacement has deleted at a destination, until it is finished."""
+        name = hashlib.sha256(ascii((target, series)).encode()).hexdigest()[:32]
+        return self._state / "replacing" / name
 
     def post(self, file: Path, sha256: str) -> Path:
         """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""

@@ -37,10 +37,14 @@ class Dispatcher:
             if not self._would_circle(row, route, trips, sender):
                 self._post(row, route, file, sha256)
 
-    def results(self, rows: Sequence[Stored], *, only_if_new: bool = False) -> None:
+    def results(
+        self, rows: Sequence[Stored], *, only_if_new: bool = False, asked: bool = False
+    ) -> None:
         """Objects of one series, which have just been archived, reviewed or restored."""
         for route in self._routes("result"):
-            self._queue_series(rows, route, only_if_new=only_if_new)
+            self._queue_series(
+                rows, route, only_if_new=only_if_new, asked="replace" if asked else None
+            )
 
     def results_again(self, rows: Sequence[Stored], sender: str) -> None:
         """Objects of one series, which have been sent again."""
@@ -50,12 +54,12 @@ class Dispatcher:
                 trips = [each for each in self._deliveries.of(row) if each.target == route.name]
                 if not self._would_circle(row, route, trips, sender):
                     wanted.append(row)
-            self._queue_series(wanted, route)
+            self._queue_series(wanted, route, asked="resend")
 
     def resend(self, rows: Sequence[Stored], route: Route) -> int:
         """Objects of one series, at a person's request. Gives the number that could be queued."""
         if route.send == "result":
-            return self._queue_series(rows, route, now=True)
+            return self._queue_series(rows, route, now=True, asked="resend")
         found = [(row, self._exact_file(row)) for row in rows if route.takes(row)]
         for row, file in found:
             if file:
@@ -104,7 +108,13 @@ class Dispatcher:
         return str(path) if row.original == "kept" else None, row.original_sha256, row.source_uid
 
     def _queue_series(
-        self, rows: Sequence[Stored], route: Route, *, only_if_new: bool = False, now: bool = False
+        self,
+        rows: Sequence[Stored],
+        route: Route,
+        *,
+        only_if_new: bool = False,
+        now: bool = False,
+        asked: str | None = None,
     ) -> int:
         rows = [row for row in rows if row.state != "waiting" and route.takes(row)]
         if not rows:
@@ -132,15 +142,36 @@ class Dispatcher:
                 elif each.is_open and each.uid != uid:
                     self._deliveries.settle(each, committed=False)
             there = {each.uid for each in earlier if each.there}
+            old = old_forms(row, earlier, uid, sha256)
+            arrived = any(e.there and e.delivered_at and e.sha256 == sha256 for e in earlier)
+            replaces = bool(old) and (route.withdraws or not arrived)
             if not (only_if_new and uid in there):
                 deferred = route.final_only and bool(row.review_on) and not now
                 self._deliveries.add(
-                    row, route.name, "result", path, sha256, uid, deferred=deferred
+                    *(row, route.name, "result", path, sha256, uid),
+                    deferred=deferred,
+                    replaces=replaces,
+                    asked=asked,
                 )
                 queued += 1
             for other in there - {uid} if route.withdraws else ():
-                own = other != row.source_uid and row.record.get("result_series_uid")
                 self._deliveries.add(
-                    row, route.name, "withdrawal", own or row.series_uid, "", other
+                    *(row, route.name, "withdrawal", series_of(row, other), "", other),
+                    replaces=True,
+                    asked=asked,
                 )
         return queued
+
+
+def old_forms(row: Stored, history: Sequence[Delivery], uid: str, sha256: str) -> list[Delivery]:
+    """One delivery for each other form of the instance that a destination may hold."""
+    keeps_uid = row.action == "lossy" and row.result_uid == row.source_uid
+    there = (each for each in history if each.there and each.kind == "result")
+    return list(
+        {e.uid: e for e in there if e.uid != uid or (keeps_uid and e.sha256 != sha256)}.values()
+    )
+
+
+def series_of(row: Stored, uid: str) -> str:
+    """The series in which one of its forms is."""
+    return (uid != row.source_uid and row.record.get("result_series_uid")) or row.series_uid

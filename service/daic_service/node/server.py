@@ -20,7 +20,7 @@ from daic_service.net.addresses import Peer
 from daic_service.node.archive.age_rules import Reviewer
 from daic_service.node.archive.compress import Processor
 from daic_service.node.archive.pruning import Housekeeper
-from daic_service.node.archive.restore import Originals
+from daic_service.node.archive.restore import Restorer
 from daic_service.node.archive.retention import Purger
 from daic_service.node.commitment.scp import Answerer
 from daic_service.node.commitment.scu import Asker
@@ -69,13 +69,13 @@ class _Node:
     def __init__(self, parts: Parts, stop: threading.Event) -> None:
         self._parts, self._stop = parts, stop
         self._intake, self._answerer = Intake(parts), Answerer(parts)
-        self._originals, housekeeper = Originals(parts.archive, parts.ledger), Housekeeper(parts)
+        self._restorer, housekeeper = Restorer(parts.archive, parts.ledger), Housekeeper(parts)
         housekeeper.sweep()
         #: In the order in which an object passes through them.
         self._stages = [
             Loop("intake", self._intake.step, 0.1),
             Loop("compression", Processor(parts).step, 0.2),
-            Loop("restoring", self._originals.restore_wanted, 0.5),
+            Loop("restoring", self._restorer.restore_wanted, 0.5),
         ]
         self._senders: dict[str, Loop] = {}
         #: Nothing waits for these at the end.

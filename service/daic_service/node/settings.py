@@ -30,6 +30,7 @@ from daic_service.net.addresses import (
     parse_address,
     parse_peer,
 )
+from daic_service.replacement.quota import parse_quota
 
 FORMAT = DocumentFormat("node settings")
 MB = 1_000_000
@@ -71,6 +72,8 @@ class Destination(Settings):
     withdraw: Annotated[Literal["iocm"] | Service | None, PlainValidator(_withdrawal)] = None
     #: True to send nothing of a series while a rule on age may still change it.
     final_only: bool = False
+    #: For an Orthanc that does not tell its own.
+    quota: Annotated[int, PlainValidator(parse_quota)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

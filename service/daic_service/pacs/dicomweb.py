@@ -11,11 +11,11 @@ from urllib.parse import urlencode
 
 from daic_service.files.envelope import PLAIN, Decoder, Envelope
 from daic_service.net.addresses import Caller, Service
-from daic_service.net.errors import RefusedError, UnreachableError
+from daic_service.net.errors import RefusedError, UnsupportedError
 from daic_service.net.http_client import Web, chunks_of
 from daic_service.pacs.interface import Instance, Pace, Pacs
 from daic_service.pacs.query import CutShortError, Found, Query, day_of
-from daic_service.pacs.storage_scu import check_status
+from daic_service.pacs.storage_scu import refusal
 from daic_service.pacs.wado import exists, path_of, retrieve
 
 PAGE = 200
@@ -91,11 +91,13 @@ class DicomWeb(Pacs):
             body = chain([start], chunks_of(file), [end])
             status, answer = self._web.upload("studies", body, length, kind, "dicom+json")
         # A success must name what was stored: any web server can answer 200.
-        with suppress(AttributeError, LookupError, TypeError):
+        with suppress(AttributeError, LookupError, TypeError, ValueError):
             if failed := _values(answer, _FAILED):
-                return check_status(failed[0][_REASON]["Value"][0] or 0x0110, self._web.service)
-            if status != 409 and _values(answer, _STORED):
-                return None
+                # It is a failure whatever the number: Azure's 45071 looks like a DIMSE warning.
+                reason = int(next(iter(_values(failed[0], _REASON)), 0))
+                raise refusal(reason, self._web.service)
+            if status != 409 and _values(answer, _STORED):  # PS3.18 10.5.3.1
+                return
         raise RefusedError(f"{self._web.service} did not confirm that it stored it")
 
     def _search(self, path: str, keys: dict[str, str]) -> Iterator[Any]:
@@ -107,11 +109,11 @@ class DicomWeb(Pacs):
                 # Orthanc 1.10 would take an escaped star literally.
                 f"{path}?{urlencode(keys | {'limit': PAGE, 'offset': offset}, safe='*')}",
                 headers={"Accept": "application/dicom+json"},
-                allow=(404,),
+                allow=(404, 405, 501),
             )
             page = self._web.parsed(response) if response.content and response.is_success else []
-            if response.status_code == 404 or not isinstance(page, list):
-                raise UnreachableError(
+            if not (response.is_success and isinstance(page, list)):
+                raise UnsupportedError(
                     f"{self._web.service} does not answer as DICOMweb; check the URL"
                 )
             if not page or page == previous:  # The second is a server that ignores the offset.

@@ -2,6 +2,7 @@
 
 import tempfile
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -62,6 +63,8 @@ class _Folder:
 
 
 class Dimse(Pacs):
+    reads_quickly = False
+
     def __init__(
         self, peer: Peer, caller: Caller, decoder: Decoder, listen: tuple[str, int] | None = None
     ) -> None:
@@ -266,10 +269,21 @@ class Dimse(Pacs):
             raise
         line.release()
 
+    def _aborts_every_query(self) -> bool:
+        """Orthanc does that to a title that may not query. A passing fault would spare this one."""
+        began, query = (
+            time.monotonic(),
+            new_item(QueryRetrieveLevel="STUDY", StudyInstanceUID="1.2"),
+        )
+        with self._association(_FIND, "C-FIND") as line:
+            answered = [status for status, _ in line.send_c_find(query, _FIND) if status]
+        return not answered and time.monotonic() - began < self._caller.patience / 2
+
     def _code(self, status: Dataset) -> int:
         if "Status" not in status:
             allowed = f"check that it lets {self._caller.title} query and retrieve"
-            raise UnreachableError(f"{self._peer} broke off without an answer; {allowed}")
+            kind = UnsupportedError if self._aborts_every_query() else UnreachableError
+            raise kind(f"{self._peer} broke off without an answer; {allowed}")
         return int(status.Status)
 
 

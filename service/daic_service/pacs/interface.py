@@ -53,6 +53,8 @@ class Pacs(ABC):
     lists_all = False
     #: True if `withdraw` removes instances at once. Otherwise it sends a rejection note.
     deletes = False
+    #: False if `download` needs an association of its own for each instance.
+    reads_quickly = True
     #: Whether it accepted Storage Commitment when it was last reached.
     offers_commitment = False
 

@@ -56,6 +56,9 @@ class Orthanc(Pacs):
             modalities=tuple(sorted({e["MainDicomTags"].get("Modality", "") for e in series})),
             stamp=parts[0].stamp if len(parts) == 1 else None,
             steady=all(each.steady for each in parts),
+            size=sum(
+                int(self._web.json("GET", f"studies/{e}/statistics")["DiskSize"]) for e in ids
+            ),
         )
 
     def instances(self, study: str) -> list[Instance]:

@@ -26,6 +26,8 @@ class Found:
     stamp: str | None = None
     #: The server's own word that nothing is arriving for it.
     steady: bool | None = None
+    #: In bytes. It tells two states of a study apart where `stamp` is too coarse.
+    size: int | None = None
 
 
 @dataclass(frozen=True)

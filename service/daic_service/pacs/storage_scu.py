@@ -51,7 +51,8 @@ class StorageScu:
                 raise RefusedError("its UIDs are not fit to be sent") from None
         if status is None:
             raise RefusedError(f"{self._peer} broke off without an answer", passing=True)
-        check_status(status, self._peer)
+        if status != _DUPLICATE and code_to_category(status) not in ("Success", "Warning"):
+            raise refusal(status, self._peer)
 
     def close(self) -> None:
         if self._association:
@@ -95,8 +96,7 @@ def _is_sendable(envelope: Envelope) -> bool:
     return False
 
 
-def check_status(status: int, who: object) -> None:
-    if status != _DUPLICATE and code_to_category(status) not in ("Success", "Warning"):
-        full = status >> 8 == _OUT_OF_RESOURCES
-        said = "is out of resources: status" if full else "refused it with status"
-        raise RefusedError(f"{who} {said} {status:04X}", passing=full)
+def refusal(status: int, who: object) -> RefusedError:
+    full = status >> 8 == _OUT_OF_RESOURCES
+    said = "is out of resources: status" if full else "refused it with status"
+    return RefusedError(f"{who} {said} {status:04X}", passing=full)

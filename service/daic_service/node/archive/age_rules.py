@@ -1,5 +1,6 @@
 """Takes an archived series up again when a rule on age falls due."""
 
+import time
 from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -7,26 +8,34 @@ from pathlib import Path
 from daic.batch.jobs import Outcome
 from daic.batch.series import Work, run_series
 from daic.pipeline.series import Member, SeriesPlan, plan_series
-from daic.runtime.files import checksum, publish_all, share, sync
+from daic.reasons import ReasonCode
+from daic.runtime.files import checksum, publish_all
 from daic_service.files.tree import is_intact, place
+from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.node.archive.pruning import Housekeeper, is_promised
 from daic_service.node.context import Parts
-from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.deliver.destination import look_before_loss
+from daic_service.node.ledger.records import Content, Stored, original_path
+from daic_service.node.log import log
+from daic_service.replacement.change import ObstacleError
 
 _BUSY_SECONDS, _DAMAGED_SECONDS = 15, 86400
+#: A series with one of these flags is looked at again each day.
+_PASSING = (ReasonCode.CANNOT_COMPARE, ReasonCode.NO_ROOM)
 _DAMAGED = "its file in the archive is missing or damaged; send it again"
 
 
 class Reviewer:
     def __init__(self, parts: Parts) -> None:
         self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
+        self._outages, self._rest_until = 0, 0.0
 
     def step(self) -> bool:
         setup, objects = self._parts.setup, self._ledger.objects
         hours = setup.config.review_hours
         if not hours or not hours.include(datetime.now()) or setup.config.shadow:
             return False
-        if not (first := objects.to_review(str(date.today()))):
+        if time.time() < self._rest_until or not (first := objects.to_review(str(date.today()))):
             return False
         rows = objects.series_of(first)
         if self._is_busy(rows):
@@ -56,7 +65,10 @@ class Reviewer:
 
     def _must_stay(self, rows: Sequence[Stored]) -> bool:
         return any(
-            row.action == "lossy" or row.pruned_at or row.flag or is_promised(row, self._ledger)
+            row.action == "lossy"
+            or row.pruned_at
+            or (row.flag and row.flag_code not in _PASSING)
+            or is_promised(row, self._ledger)
             for row in rows
         )
 
@@ -82,6 +94,8 @@ class Reviewer:
             raise error
         done = list(work.done)
         changed = [(row, new) for row, new in done if _is_better(row, new)]
+        if not self._may_replace(work.about, changed):
+            return
         sha256s = [checksum(new.file) for _, new in changed if new.file]
         with self._ledger.lock:
             try:
@@ -92,6 +106,39 @@ class Reviewer:
                         self._swap(changed, paths, sha256s)
             finally:
                 Housekeeper(self._parts).sweep()
+
+    def _may_replace(self, rows: Sequence[Stored], changed: list[tuple[Stored, Outcome]]) -> bool:
+        """The series has been at its destinations for months, where people have worked on it."""
+        lossy = [(row, new) for row, new in changed if new.decision.action == "lossy"]
+        setup = self._parts.setup
+        for to in setup.config.targets if lossy else ():
+            try:
+                look_before_loss(self._parts, setup, to, lossy)
+            except ObstacleError as error:
+                self._keep_exact(rows, error.code, f"at {to.name}")
+                return False
+            except (UnreachableError, RefusedError) as error:
+                wait = setup.backoff(self._outages + 2)
+                if not self._outages:
+                    log.warning("Series %s stays exact for now: %s", rows[0].series_uid, error)
+                self._outages, self._rest_until = self._outages + 1, time.time() + wait
+                self._put_off(rows, 2 * wait)
+                return False
+        self._outages = 0
+        return True
+
+    def _keep_exact(self, rows: Sequence[Stored], code: ReasonCode, detail: str) -> None:
+        log.warning("Series %s stays exact: %s (%s)", rows[0].series_uid, code.sentence, detail)
+        deliveries = self._ledger.deliveries
+        with self._ledger.transaction():
+            self._ledger.objects.flag(rows[0], code, detail)
+            if code in _PASSING:
+                return self._put_off(rows, _DAMAGED_SECONDS)
+            if code != ReasonCode.REFERENCED_IN_PACS:  # The node's own copy is out of date.
+                for each in deliveries.of_series(rows[0]):
+                    if each.stopped == "deferred":
+                        deliveries.block(each, f"{code.sentence} ({detail})")
+            self._leave([(row, None) for row in rows])
 
     def _is_outdated(self, work: Work[list[Stored], Stored]) -> bool:
         """A slice, a key image or a request for commitment may have come while it was coded."""
@@ -124,10 +171,9 @@ class Reviewer:
         for (row, new), path, sha256 in zip(changed, paths, sha256s, strict=True):
             decision, original = new.decision, None
             if decision.action == "lossy":
-                retained = archive.original(row.source_sha256)
-                share(archive.file(row.path), retained, archive.scratch)
-                sync(retained.parent)
-                original = Content(str(row.result_sha256), retained.stat().st_size)
+                exact = archive.file(row.path)
+                archive.originals().keep([(exact, original_path(row.source_sha256))])
+                original = Content(str(row.result_sha256), exact.stat().st_size)
             assert new.file
             moves.append((new.file, archive.root / path))
             objects.archive(

@@ -1,6 +1,6 @@
 """Puts the results of one series in the archive: all of them, or none."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +14,7 @@ from daic.runtime.files import checksum, copy_into, publish_all
 from daic_service.files.tree import ASIDE, place
 from daic_service.node.context import QUICK_CODEC, Parts
 from daic_service.node.ledger import Ledger
-from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
 
 
@@ -65,7 +65,10 @@ class Shelver:
             results = [self._result(*each, files, shadow=shadow) for each in work.done]
             results.sort(key=lambda result: result.row.id)
             paths = self._claim(results, ASIDE if batch.aside else Path())
-            publish_all(self._moves(results, paths))
+            self._keep_originals(results)
+            publish_all(
+                (e.file, self._archive.root / p) for e, p in zip(results, paths, strict=True)
+            )
         with self._ledger.transaction():
             if not batch.conflict and self._is_outdated(work, results):
                 for path in paths:
@@ -131,14 +134,12 @@ class Shelver:
                     self._ledger.objects.claim(row, folder / name)
         return list(names.values())
 
-    def _moves(self, results: list[_Result], paths: list[Path]) -> Iterator[tuple[Path, Path]]:
-        for result, path in zip(results, paths, strict=True):
-            retained = self._archive.original(result.row.source_sha256)
-            if result.original:
-                yield result.original[0], retained
-            else:
-                retained.unlink(missing_ok=True)
-            yield result.file, self._archive.root / path
+    def _keep_originals(self, results: list[_Result]) -> None:
+        """One that an unfinished try has left is not needed where the result is exact."""
+        originals = self._archive.originals()
+        named = [(each.original, original_path(each.row.source_sha256)) for each in results]
+        originals.keep((original[0], path) for original, path in named if original)
+        originals.purge(path for original, path in named if not original)
 
     def _record(self, result: _Result, path: Path, batch: Batch) -> None:
         row, decision = result.row, result.decision

@@ -9,10 +9,11 @@ from daic.batch.series import Work, run_series
 from daic.pipeline.series import SeriesPlan
 from daic.reasons import ReasonCode
 from daic_service.node.archive.commit import Batch, Shelver, plan_for
-from daic_service.node.archive.restore import GoneError, Originals
+from daic_service.node.archive.restore import Restorer
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Stored
 from daic_service.node.log import log
+from daic_service.originals.store import GoneError
 
 _RETRY_SECONDS = 5
 _SERIES_AT_ONCE = 16
@@ -22,7 +23,7 @@ class Processor:
     def __init__(self, parts: Parts) -> None:
         self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
         self._setup = parts.setup
-        self._originals = Originals(parts.archive, parts.ledger)
+        self._restorer = Restorer(parts.archive, parts.ledger)
         self._started = time.time()
 
     def step(self) -> bool:
@@ -105,7 +106,7 @@ class Processor:
         if work.plan.kind == "lossy" and work.tally.held_by:
             # A late image must keep its UID. The rest come back, and it is planned again.
             with suppress(GoneError):
-                self._originals.restore(work.about.rows[0])
+                self._restorer.restore(work.about.rows[0])
                 return
         Shelver(self._parts, shadow=self._setup.config.shadow).shelve(work)
 

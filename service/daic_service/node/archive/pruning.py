@@ -5,10 +5,11 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 
+from daic.reasons import ReasonCode
 from daic_service.node.commitment.custody import is_held_for
 from daic_service.node.context import Parts
 from daic_service.node.ledger import Ledger
-from daic_service.node.ledger.records import Delivery, Stored
+from daic_service.node.ledger.records import Delivery, Stored, original_path
 
 _DAY = 86400
 
@@ -32,10 +33,10 @@ class Housekeeper:
             suspects = objects.suspects()
             for _, key, path in suspects:
                 row, file = objects.with_id(key), self._archive.root / path
-                retained = row.original == "kept" and file == self._archive.original(
-                    row.source_sha256
-                )
-                if path not in (row.path, row.restored_path) and not retained:
+                if file == self._archive.original(row.source_sha256):
+                    if row.original != "kept":
+                        self._archive.originals().purge([original_path(row.source_sha256)])
+                elif path not in (row.path, row.restored_path):
                     file.unlink(missing_ok=True)
             for path in {path.rpartition("/")[0]: path for _, _, path in suspects}.values():
                 self._archive.tidy(path)
@@ -46,8 +47,12 @@ class Housekeeper:
         if posted := list(self._archive.outbox.iterdir()):
             with self._ledger.transaction():
                 needed = self._ledger.deliveries.needed_paths()
+                replaced = self._ledger.deliveries.replaced_checksums()
                 for file in posted:
-                    if str(file.relative_to(self._archive.root)) not in needed:
+                    if (
+                        str(file.relative_to(self._archive.root)) not in needed
+                        and file.name not in replaced
+                    ):
                         file.unlink(missing_ok=True)
         return False
 
@@ -79,7 +84,8 @@ class Housekeeper:
         reviews = self._parts.setup.config.review_hours is not None
         routes, latest = self._ledger.routes(), 0.0
         for row in rows:
-            busy = row.state == "waiting" or row.flag or row.wanted or (reviews and row.review_on)
+            flagged = row.flag and row.flag_code != ReasonCode.DOUBLED_IN_PACS
+            busy = row.state == "waiting" or flagged or row.wanted or (reviews and row.review_on)
             if busy or is_promised(row, self._ledger) or any(e.is_open for e in history[row.id]):
                 return None
             having = [each for each in history[row.id] if each.there and each.is_settled]

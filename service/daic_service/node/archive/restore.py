@@ -10,29 +10,24 @@ from daic.dicom.frames import Image
 from daic.dicom.reading import open_source
 from daic.dicom.writing import Fragments
 from daic.errors import DaicError
-from daic.packs.manifest import PackError
-from daic.packs.reader import Unpacker
 from daic.pipeline.lossless import recode_lossless
 from daic.runtime.files import checksum, copy_into, make_folder, new_file, publish
 from daic_service.files.envelope import Envelope
-from daic_service.files.tree import is_intact, name_of, place, series_folder
+from daic_service.files.tree import is_intact, place
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
-from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
 from daic_service.node.routing import Dispatcher
+from daic_service.originals.store import GoneError
 
 
-class GoneError(DaicError):
-    """An original is no longer held, or cannot take its result's place."""
-
-
-class Originals:
+class Restorer:
     def __init__(self, archive: Archive, ledger: Ledger) -> None:
         self._archive, self._ledger = archive, ledger
-        self._dispatcher, self._unpacker = Dispatcher(archive, ledger), Unpacker(archive.scratch)
+        self._dispatcher, self._originals = Dispatcher(archive, ledger), archive.originals()
 
-    def restore(self, member: Stored) -> list[Path]:
+    def restore(self, member: Stored, *, asked: bool = False) -> list[Path]:
         """All of its series or none of it, into the archive and the queue for forwarding.
 
         The lossy results leave the archive. If a kill comes between, the node finishes the job.
@@ -41,7 +36,7 @@ class Originals:
         rows = self.check_restorable(member)
         due = [row for row in rows if row.path or row.original != "restored"]
         if due:
-            objects.want_back(due[0])
+            objects.want_back(due[0], asked=asked)
         with ExitStack() as files:
             copies = {}
             for row in (row for row in due if row.original != "restored"):
@@ -52,12 +47,12 @@ class Originals:
                 for row in () if late else due:
                     self._swap(objects.fresh(row), copies.get(row.id))
                 if not late:
-                    self._dispatcher.results([objects.with_id(key) for key in copies])
+                    word = asked or any(row.asked for row in rows)
+                    self._dispatcher.results(list(map(objects.with_id, copies)), asked=word)
         if late:  # A slice has joined the series meanwhile.
-            return self.restore(member)
-        self._unpacker.close()
-        for row in due:
-            self._archive.original(row.source_sha256).unlink(missing_ok=True)
+            return self.restore(member, asked=asked)
+        self._originals.close()
+        self._originals.purge(original_path(row.source_sha256) for row in due)
         return [root / str(row.restored_path) for row in self._renamed(member)]
 
     def check_restorable(self, member: Stored) -> list[Stored]:
@@ -99,6 +94,9 @@ class Originals:
         root = self._archive.root
         path = Path(row.restored_path or "")
         content = Content(str(row.original_sha256), row.original_bytes or 0)
+        if row.path and is_intact(root / row.path, row.result_sha256):
+            # To recognise it at the destinations, and to put it back if one refuses its original.
+            self._archive.post(root / row.path, str(row.result_sha256))
         if copy:
             file, content = copy
             same_uid = row.result_uid == row.source_uid
@@ -137,25 +135,15 @@ class Originals:
         return False
 
     def _held(self, row: Stored) -> Path:
-        if row.original == "purged":
-            if not row.pack:
-                raise GoneError("an original has been purged")
-            try:
-                return self._unpacker.file(Path(row.pack), name_in_pack(row), row.original_sha256)
-            except PackError as error:
-                raise GoneError(str(error)) from None
-        path = self._archive.original(row.source_sha256)
-        if row.original == "restored":
-            if row.pruned_at:
-                raise GoneError("it was restored and delivered, and has been pruned since")
-            path = self._archive.file(row.restored_path)
-        if not is_intact(path, row.original_sha256):
+        if row.kept:
+            return self._originals.fetch(row.kept)
+        if row.original != "restored":
+            raise GoneError("an original has been purged")
+        if row.pruned_at:
+            raise GoneError("it was restored and delivered, and has been pruned since")
+        if not is_intact(path := self._archive.file(row.restored_path), row.original_sha256):
             raise GoneError("an original is missing or damaged")
         return path
-
-
-def name_in_pack(row: Stored) -> str:
-    return str(series_folder(row.study_uid, row.series_uid) / name_of(row.source_uid))
 
 
 def _copy_of(row: Stored, original: Path, folder: Path) -> tuple[Path, Content]:

@@ -1,84 +1,111 @@
-"""Deletes the originals that have had their time, or moves them into packs."""
+"""Purges the originals that have had their time, or moves them into packs, a series at a time."""
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
+from itertools import zip_longest
 
-from daic.packs.run import Order, pack
+from daic.reasons import ReasonCode
 from daic_service.files.tree import is_intact
+from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.node.archive.pruning import Housekeeper
-from daic_service.node.archive.restore import name_in_pack
 from daic_service.node.context import Parts
+from daic_service.node.deliver.destination import verify_results
 from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.log import log
+from daic_service.originals.store import GoneError, Original
+from daic_service.replacement.change import ObstacleError
 
 _DAY, _RECHECK_SECONDS = 86400, 3600
-_AT_ONCE, _MOST_PACKED = 100, 5000
 
 
 class Purger:
     def __init__(self, parts: Parts) -> None:
         self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
+        self._originals = parts.archive.originals()
 
     def step(self) -> bool:
-        """Only where the result has been delivered, and still has the checksum that was judged."""
+        """Only where every result of the series has been delivered, and has just been verified."""
         config, objects = self._parts.setup.config, self._ledger.objects
-        most = _MOST_PACKED if config.packs else _AT_ONCE
-        rows = objects.expired(time.time() - config.keep_days * _DAY, most)
-        if rows and config.packs:
-            return self._pack(rows, config.packs.absolute())
-        for row in filter(self._has_result, rows):
+        kept_before = time.time() - config.keep_days * _DAY
+        if not (found := objects.expired(kept_before, 1)):
+            return False
+        rows = objects.series_of(found[0])
+        kept = [row for row in rows if row.original == "kept"]
+        if self._is_busy(rows) or any((row.kept_at or 0) > kept_before for row in kept):
+            self._put_off(kept)
+        elif self._has_results(rows, kept):
+            try:
+                self._purge(rows, kept, self._packed(kept) if config.packs else [])
+            except GoneError as error:
+                self._keep(kept, kept[0], ReasonCode.ORIGINAL_DAMAGED, str(error))
+        return True
+
+    def _is_busy(self, rows: Sequence[Stored]) -> bool:
+        """A cancelled delivery counts too: that destination never got the result."""
+        undelivered = any(each.is_open for each in self._ledger.deliveries.of_series(rows[0]))
+        return undelivered or any(row.state == "waiting" or row.wanted for row in rows)
+
+    def _has_results(self, rows: Sequence[Stored], kept: Sequence[Stored]) -> bool:
+        lossy = [row for row in rows if row.is_lossy]
+        for row in (each for each in lossy if not each.pruned_at):
+            if not is_intact(self._archive.file(row.path), row.result_sha256):
+                return self._keep(kept, row, ReasonCode.RESULT_DAMAGED)
+        if not (pruned := [row for row in lossy if row.pruned_at]):
+            return True
+        setup, history = self._parts.setup, self._ledger.deliveries.of_series(pruned[0])
+        holders = {
+            each.target for each in history if each.there and each.uid == pruned[0].result_uid
+        }
+        for to in (each for each in setup.config.targets if each.name in holders):
+            try:
+                verify_results(self._parts, setup, to, pruned)
+            except ObstacleError as error:
+                return self._keep(kept, pruned[0], error.code, f"at {to.name}")
+            except (UnreachableError, RefusedError) as error:
+                log.warning("Series %s keeps its originals for now: %s", rows[0].series_uid, error)
+                self._put_off(kept)
+                return False
+        return True
+
+    def _packed(self, kept: Sequence[Stored]) -> list[Original]:
+        named = [(row.kept, row.name_in_pack) for row in kept if row.kept]
+        folder = self._parts.setup.config.packs
+        assert folder
+        return self._originals.pack(named, kept[0].series_uid, folder, self._parts.engine)
+
+    def _purge(self, rows: list[Stored], kept: Sequence[Stored], packed: list[Original]) -> None:
+        """One transaction records it for the whole series. The sweep then deletes the files."""
+        objects, root = self._ledger.objects, self._archive.root
+        with self._ledger.lock:
             with self._ledger.transaction():
-                if objects.fresh(row) == row:
-                    self._archive.original(row.source_sha256).unlink(missing_ok=True)
-                    objects.purge_original(row)
-        return bool(rows)
+                if objects.series_of(rows[0]) != rows or self._is_busy(rows):
+                    return
+                for row, inside in zip_longest(kept, packed):
+                    objects.suspect(
+                        row, self._archive.original(row.source_sha256).relative_to(root)
+                    )
+                    if inside:
+                        objects.pack_original(
+                            row, str(inside.pack), Content(inside.sha256, inside.size)
+                        )
+                    else:
+                        objects.purge_original(row)
+            Housekeeper(self._parts).sweep()
 
-    def _pack(self, expired: Sequence[Stored], folder: Path) -> bool:
-        objects, original, ids = (
-            self._ledger.objects,
-            self._archive.original,
-            {e.id for e in expired},
-        )
-        for first in {(row.study_uid, row.series_uid or row.id): row for row in expired}.values():
-            rows = [row for row in objects.series_of(first) if row.original == "kept"]
-            if len(expired) < _MOST_PACKED and any(e.id not in ids and not e.flag for e in rows):
-                continue  # The rest of its series is about to expire too.
-            rows = [
-                row
-                for row in rows
-                if row.id in ids and self._has_result(row) and self._is_whole(row)
-            ]
-            if rows:
-                sources = [(original(row.source_sha256), name_in_pack(row)) for row in rows]
-                packed = self._parts.engine.submit(
-                    pack, Order(sources, folder, first.series_uid)
-                ).result()
-                inside = {each.path: Content(each.sha256, each.size) for each in packed.files}
-                with self._ledger.lock:
-                    with self._ledger.transaction():
-                        for row in (each for each in rows if objects.fresh(each) == each):
-                            objects.suspect(
-                                row, original(row.source_sha256).relative_to(self._archive.root)
-                            )
-                            objects.pack_original(row, packed.path, inside[name_in_pack(row)])
-                    Housekeeper(self._parts).sweep()
-            return True
-        return False
+    def _put_off(self, kept: Sequence[Stored], seconds: float | None = None) -> None:
+        """By default the longer it has waited, the longer it waits."""
+        age = time.time() - max(row.kept_at or 0 for row in kept)
+        age -= self._parts.setup.config.keep_days * _DAY
+        with self._ledger.transaction():
+            for row in kept:
+                wait = seconds or min(1 + abs(age) / 10, _RECHECK_SECONDS)
+                self._ledger.objects.try_later(row, wait)
 
-    def _has_result(self, row: Stored) -> bool:
-        """A result is pruned only after it has been checked, and delivered."""
-        if row.pruned_at or is_intact(self._archive.file(row.path), row.result_sha256):
-            return True
-        return self._flag(
-            row, "its result is missing or damaged, so its original is kept; restore it"
-        )
-
-    def _is_whole(self, row: Stored) -> bool:
-        whole = is_intact(self._archive.original(row.source_sha256), row.original_sha256)
-        return whole or self._flag(row, "its original is missing or damaged; send it again")
-
-    def _flag(self, row: Stored, why: str) -> bool:
+    def _keep(
+        self, kept: Sequence[Stored], row: Stored, code: ReasonCode, detail: str = ""
+    ) -> bool:
         with self._ledger.transaction():
             if self._ledger.objects.fresh(row) == row:
-                self._ledger.objects.postpone(row, why, _RECHECK_SECONDS)
+                self._ledger.objects.flag(row, code, detail)
+            self._put_off(kept, _RECHECK_SECONDS)
         return False

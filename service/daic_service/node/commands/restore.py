@@ -12,7 +12,7 @@ from daic.runtime.wording import counted
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
 
 if TYPE_CHECKING:
-    from daic_service.node.archive.restore import Originals
+    from daic_service.node.archive.restore import Restorer
     from daic_service.node.folders import Archive
     from daic_service.node.ledger import Ledger
     from daic_service.node.ledger.records import Stored
@@ -43,7 +43,7 @@ def restore(
     be running. Exits 1 if an original is gone.
     """
     from daic.runtime.files import real
-    from daic_service.node.archive.restore import Originals
+    from daic_service.node.archive.restore import Restorer
     from daic_service.node.ledger import Ledger
 
     uids, accession = (
@@ -58,11 +58,11 @@ def restore(
     with closing(Ledger(folders.ledger)) as ledger:
         rows = _chosen(folders, ledger, uids, accession)
         lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
-        originals = Originals(folders, ledger)
+        restorer = Restorer(folders, ledger)
         if output and not dry_run:
-            restored, gone = _export(originals, lossy, output)
+            restored, gone = _export(restorer, lossy, output)
         else:
-            restored, gone = _restore(originals, lossy, dry_run=dry_run)
+            restored, gone = _restore(restorer, lossy, dry_run=dry_run)
     terminal.say(
         f"{counted(restored, 'original')} {'would be ' * dry_run}restored, {gone:,} gone, "
         f"{len(rows) - len(lossy):,} never made lossy."
@@ -87,29 +87,29 @@ def _chosen(
     raise UsageError(f"the ledger has no object with that {what}")
 
 
-def _export(originals: "Originals", rows: list["Stored"], output: Path) -> tuple[int, int]:
-    from daic_service.node.archive.restore import GoneError
+def _export(restorer: "Restorer", rows: list["Stored"], output: Path) -> tuple[int, int]:
+    from daic_service.originals.store import GoneError
 
     gone = 0
     for row in rows:
         try:
-            terminal.show(str(originals.export(row, output)))
+            terminal.show(str(restorer.export(row, output)))
         except GoneError as error:
             terminal.say(f"{row.source_uid}: {error}")
             gone += 1
     return len(rows) - gone, gone
 
 
-def _restore(originals: "Originals", rows: list["Stored"], *, dry_run: bool) -> tuple[int, int]:
-    from daic_service.node.archive.restore import GoneError
+def _restore(restorer: "Restorer", rows: list["Stored"], *, dry_run: bool) -> tuple[int, int]:
+    from daic_service.originals.store import GoneError
 
     restored = gone = 0
     for row in {(each.study_uid, each.series_uid or each.id): each for each in rows}.values():
         try:
-            count = len(originals.check_restorable(row))
-            for words, _ in originals.consequences(row):
+            count = len(restorer.check_restorable(row))
+            for words, _ in restorer.consequences(row):
                 terminal.say(f"Series {row.series_uid}: {words}.")
-            for path in () if dry_run else originals.restore(row):
+            for path in () if dry_run else restorer.restore(row, asked=True):
                 terminal.show(str(path))
             restored += count
         except GoneError as error:

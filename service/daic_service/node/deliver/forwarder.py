@@ -3,13 +3,14 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from daic.errors import ImageError
 from daic_service.files.envelope import Envelope
 from daic_service.files.tree import is_intact
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.node.context import Parts, Setup
-from daic_service.node.deliver.withdrawal import Withdrawer
+from daic_service.node.deliver.replacing import Replacer
 from daic_service.node.ledger.records import Delivery
 from daic_service.node.log import log
 from daic_service.node.settings import Destination
@@ -28,7 +29,7 @@ class Forwarder:
         self._parts, self._setup, self._to = parts, setup, to
         self._deliveries = parts.ledger.deliveries
         self._store = pacs_at(to.address, setup.callers[to.name], parts.decoder)
-        self._withdrawer = Withdrawer(parts, to, setup.callers[to.name], self._store)
+        self._replacer = Replacer(parts, setup, to, self._store, self._deliver_urgent)
         self._outages, self._last_sent = 0, 0.0
         self._refused: set[int] = set()
 
@@ -38,10 +39,10 @@ class Forwarder:
         if not rows:
             if time.monotonic() > self._last_sent + _LINGER_SECONDS:
                 self.close()
-        elif rows[0].kind == "withdrawal":
-            self._withdraw(rows[0])
+        elif rows[0].replaces:
+            self._replace(rows[0])
         else:
-            self._deliver([row for row in rows if row.kind != "withdrawal"])
+            self._deliver([row for row in rows if not row.replaces])
         return bool(rows)
 
     def close(self) -> None:
@@ -74,16 +75,22 @@ class Forwarder:
             )
         self._store.deliver(envelope, upcoming)
 
-    def _withdraw(self, first: Delivery) -> None:
-        rows = self._withdrawer.ready(first)
+    def _replace(self, first: Delivery) -> None:
+        rows = self._deliveries.begin(self._replacer.due(first))
         try:
-            if rows := self._deliveries.begin(rows):
-                self._withdrawer.withdraw(rows)
-                self._succeed(rows)
+            if rows and (done := self._replacer.replace(rows)):
+                self._succeed(done)
         except UnreachableError as error:
-            self._rest(rows, str(error))
+            self._rest([replace(row, there=row.kind == "result") for row in rows], str(error))
         except RefusedError as error:
             self._fail(rows, error)
+        self._last_sent = time.monotonic()
+
+    def _deliver_urgent(self, count: int) -> None:
+        """Between two instances of a replacement, which may take minutes."""
+        due = self._deliveries.due(self._to.name, _AT_ONCE)
+        if rows := [row for row in due if row.urgent and not row.replaces]:
+            self._deliver(rows)
 
     def _succeed(self, rows: Sequence[Delivery]) -> None:
         to, ledger, target = self._to, self._parts.ledger, self._deliveries.target(self._to.name)

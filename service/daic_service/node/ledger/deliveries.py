@@ -49,6 +49,14 @@ class Deliveries:
         query = f"SELECT path FROM deliveries {queued} UNION SELECT path FROM deliveries {awaited}"
         return set(self._db.column(query))
 
+    def replaced_checksums(self) -> set[str]:
+        """Of the files that destinations hold, and that are about to be replaced there."""
+        busy = "SELECT object FROM deliveries INDEXED BY replacing WHERE replaces"
+        busy += " AND delivered_at IS NULL AND stopped IS NOT 'cancelled'"
+        return set(
+            self._db.column(f"SELECT sha256 FROM deliveries WHERE there AND object IN ({busy})")
+        )
+
     def add(
         self,
         stored: Stored,
@@ -59,6 +67,8 @@ class Deliveries:
         uid: str,
         *,
         deferred: bool = False,
+        replaces: bool = False,
+        asked: str | None = None,
     ) -> None:
         urgent = self._db.column("SELECT 1 FROM urgent WHERE study_uid = ?", stored.study_uid)
         self._db.insert(
@@ -72,6 +82,8 @@ class Deliveries:
             urgent=len(urgent),
             stopped="deferred" if deferred else None,
             queued_at=time.time(),
+            replaces=replaces,
+            asked=asked,
         )
 
     def drop(self, delivery: Delivery) -> None:
@@ -136,6 +148,23 @@ class Deliveries:
                     delivery, **counts, next_try=time.time() + wait, error=why, stopped=stopped
                 )
 
+    def block(
+        self, delivery: Delivery, why: str, *, how: str = "held", arrived: bool = False
+    ) -> None:
+        """Until a person acts. `arrived` says that the destination may have it all the same."""
+        if (now := self.fresh(delivery)) and now.delivered_at is None:
+            self._set(
+                delivery, stopped=how, error=why, there=now.there if arrived else delivery.there
+            )
+
+    def lose(self, delivery: Delivery, why: str) -> None:
+        """Someone has deleted the instance at the destination, so it is not sent again."""
+        self.block(delivery, why, how="cancelled")
+        own, key = "object = ? AND target = ?", (delivery.object, delivery.target)
+        self._db.run(f"UPDATE deliveries SET there = 0 WHERE {own}", *key)
+        due = "kind = 'withdrawal' AND delivered_at IS NULL"
+        self._db.run(f"DELETE FROM deliveries WHERE {own} AND {due}", *key)
+
     def target(self, name: str) -> Target:
         return next(
             iter(self._db.all(Target, "SELECT * FROM targets WHERE name = ?", name)), Target(name)
@@ -189,7 +218,8 @@ class Deliveries:
             return self._db.run(
                 f"UPDATE deliveries SET next_try = 0 WHERE {_CHOSEN}", target, study
             )
-        afresh = "next_try = 0, stopped = NULL, failures = 0"
+        afresh = "next_try = 0, stopped = NULL, failures = 0, "
+        afresh += "asked = coalesce(asked, CASE WHEN stopped = 'held' THEN 'replace' END)"
         test = f"{_CHOSEN} AND coalesce(stopped, 'held') = 'held'"
         return self._db.run(f"UPDATE deliveries SET {afresh} WHERE {test}", target, study)
 

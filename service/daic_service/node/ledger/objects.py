@@ -13,6 +13,7 @@ from typing import Any
 
 from daic.pipeline.decision import Decision
 from daic.pipeline.series import Member
+from daic.reasons import ReasonCode
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Content, Stored
 
@@ -32,7 +33,7 @@ AND state = 'archived'
 AND NOT EXISTS (SELECT 1 FROM objects INDEXED BY wanted WHERE wanted AND series_uid = o.series_uid)
 AND NOT EXISTS (
     SELECT 1 FROM deliveries WHERE object = o.id
-    AND (delivered_at IS NULL AND stopped IS NOT 'cancelled' OR commitment = 'awaited')
+    AND (delivered_at IS NULL OR commitment = 'awaited')
 )
 LIMIT ?"""
 
@@ -140,8 +141,9 @@ class Objects:
                 test = f"{column} = ? AND state = 'archived' AND action = 'lossy'"
                 self._db.run(f"UPDATE objects SET wanted = 1 WHERE {test}", uid)
 
-    def want_back(self, stored: Stored) -> None:
-        self._set(stored, wanted=1)
+    def want_back(self, stored: Stored, *, asked: bool = False) -> None:
+        """`asked` says that a person has asked for it, which a kill must not make daic forget."""
+        self._set(stored, wanted=1, asked=int(asked or stored.asked))
 
     def forget(self, stored: Stored) -> None:
         """It has turned out to be a copy of another."""
@@ -153,6 +155,10 @@ class Objects:
 
     def postpone(self, stored: Stored, why: str, seconds: float) -> None:
         self._set(stored, flag=why, next_try=time.time() + seconds)
+
+    def flag(self, stored: Stored, code: ReasonCode, detail: str = "") -> None:
+        why = f"{code.sentence} ({detail})" if detail else code.sentence
+        self._set(stored, flag=why, flag_code=str(code))
 
     def archive(
         self,
@@ -220,9 +226,9 @@ class Objects:
     def purge_original(self, stored: Stored) -> None:
         self._set(stored, original="purged", pack=None)
 
-    def pack_original(self, stored: Stored, pack: Path, unpacked: Content) -> None:
+    def pack_original(self, stored: Stored, pack: str, unpacked: Content) -> None:
         content = {"original_sha256": unpacked.sha256, "original_bytes": unpacked.size}
-        self._set(stored, original="purged", pack=str(pack), **content)
+        self._set(stored, original="purged", pack=pack, **content)
 
     def review_again(self, stored: Stored, day: str | None) -> None:
         self._set(stored, review_on=day, settled_at=time.time())

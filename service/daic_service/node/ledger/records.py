@@ -6,6 +6,13 @@ from typing import Any, Literal
 
 from daic.pipeline.decision import Decision
 from daic.reasons import ReasonCode
+from daic_service.files.tree import name_of, series_folder
+from daic_service.originals.store import Original
+
+
+def original_path(digest: str) -> str:
+    """Below the folder of the kept originals."""
+    return f"{digest[:2]}/{digest}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,8 @@ class Stored:
     restore_codec: str | None
     #: The reason code of `flag`. A flag from a ledger of format 2 has none.
     flag_code: str | None
+    #: 1 if it was a person who asked for its series to be brought back.
+    asked: int
     #: A JSON list of the AE titles that `committed` is for. A ledger of format 2 did not keep them.
     promised_to: str
 
@@ -75,6 +84,19 @@ class Stored:
         if self.state == "restored":
             return self.restored_path, self.original_sha256, self.source_uid
         return self.path, self.result_sha256, self.result_uid or self.source_uid
+
+    @property
+    def kept(self) -> Original | None:
+        """Its original, while that is kept as a file or in a pack."""
+        sha256, size = str(self.original_sha256), self.original_bytes or 0
+        if self.original == "kept":
+            return Original(original_path(self.source_sha256), sha256, size)
+        packed = self.original == "purged" and self.pack
+        return Original(self.name_in_pack, sha256, size, self.pack) if packed else None
+
+    @property
+    def name_in_pack(self) -> str:
+        return str(series_folder(self.study_uid, self.series_uid) / name_of(self.source_uid))
 
     @property
     def record(self) -> dict[str, Any]:

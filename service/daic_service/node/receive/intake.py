@@ -7,11 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from daic.batch import jobs
-from daic.runtime.files import copy_into, publish, sync
+from daic.runtime.files import publish, sync
 from daic.runtime.isolation import WorkerLostError
 from daic_service.files.tree import is_intact
 from daic_service.node.context import Parts
-from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
 from daic_service.node.receive.identity import Identity, Questions, identify, identify_unread
 
@@ -121,6 +121,6 @@ class Intake:
         elif row.state != "waiting" and row.action == "lossy":
             exact = root / (row.restored_path or "") if row.state == "restored" else retained
             if not is_intact(exact, row.original_sha256):
-                publish(copy_into(self._archive.scratch, path), retained)
+                self._archive.originals().keep([(path, original_path(row.source_sha256))])
                 original = Content(identity.file_sha256, retained.stat().st_size)
                 self._ledger.objects.regain_original(row, original)

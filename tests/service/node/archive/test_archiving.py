@@ -120,7 +120,8 @@ def test_originals_outlive_a_result_that_is_undelivered_or_damaged(tmp_path):
         (node.archive / row_of(node, damaged)["path"]).write_bytes(b"rot")
         with peers.node(node.archive, *flags, 0) as node:
             assert "damaged" in wait_for(lambda: row_of(node, damaged)["flag"])
-            wait_for(lambda: [row["original"] for row in node.rows()] == ["purged", "kept"])
+            node.stop()
+            assert [row["original"] for row in node.rows()] == ["kept", "kept"]
 
 
 def test_restore_by_instance_series_and_study(tmp_path):

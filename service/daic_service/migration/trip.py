@@ -1,0 +1,108 @@
+"""What the lanes of a run share, and what each reports of a study."""
+
+import shutil
+import threading
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from daic.batch.executors import Engine
+from daic.batch.jobs import Job
+from daic.batch.run import Entry
+from daic.pipeline.decision import Decision
+from daic.policy.schema import Policy
+from daic.reasons import ReasonCode
+from daic_service.files.tree import name_of, series_folder
+from daic_service.migration.listing import Selection
+from daic_service.migration.state import State
+from daic_service.pacs.interface import Pace
+from daic_service.pacs.query import Found
+from daic_service.replacement.change import ObstacleError
+
+
+class Budget:
+    """How many more studies and bytes a run may take up."""
+
+    def __init__(self, studies: int | None, most_bytes: int | None) -> None:
+        self._most_studies, self._most_bytes, self._lock = studies, most_bytes, threading.Lock()
+        self._studies = self._bytes = 0
+        #: Why the run starts no more studies.
+        self.spent_on: str | None = None
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent_on is not None
+
+    def take(self, size: int) -> bool:
+        """The first study always fits, or a large one would stop every run."""
+        with self._lock:
+            if self._most_studies is not None and self._studies >= self._most_studies:
+                self.stop("--max-studies has been reached")
+            elif self._studies and self._most_bytes and self._bytes + size > self._most_bytes:
+                self.stop("--max-bytes has been reached")
+            if not self.is_spent:
+                self._studies, self._bytes = self._studies + 1, self._bytes + size
+            return not self.is_spent
+
+    def stop(self, why: str) -> None:
+        self.spent_on = self.spent_on or f"The rest is left for the next run: {why}."
+
+
+@dataclass
+class Shared:
+    state: State
+    engine: Engine
+    policy: Policy
+    job: Job
+    selection: Selection
+    pace: Pace
+    budget: Budget
+    in_place: bool
+    dry_run: bool
+    #: True if the source compresses its files, so that only it knows their sizes.
+    compresses: bool = False
+
+    @property
+    def tests_senders(self) -> bool:
+        return any(rule.match.sender for rule in self.policy.rules)
+
+
+@dataclass
+class Trip:
+    """What became of one study."""
+
+    study: Found
+    outcome: Literal["done", "earlier", "changing", "other", "failed"] = "done"
+    notes: list[str] = field(default_factory=list)
+    obstacles: set[ReasonCode] = field(default_factory=set)
+    #: The fetched file behind each entry's source. They last until `close`.
+    files: dict[Path, Path] = field(default_factory=dict)
+    folder: Path | None = None
+    seconds: float = 0
+    _reported: dict[Path, Entry] = field(default_factory=dict)
+
+    @property
+    def entries(self) -> list[Entry]:
+        return list(self._reported.values())
+
+    def report(self, decision: Decision, output: Path | None = None) -> None:
+        path = series_folder(decision.study_uid, decision.series_uid)
+        if decision.source_uid:
+            path /= name_of(decision.source_uid)
+        path = path if decision.series_uid else path.parent
+        self._reported[path] = Entry(path, output, decision)  # A later plan outdates an earlier.
+        if decision.action == "failed" or decision.reason_code == ReasonCode.BROKEN_REFERENCE:
+            self.outcome = "failed"
+
+    def fail(self, error: Exception, series: str | None = None) -> None:
+        code = ReasonCode.SERIES_UNFINISHED if series else ReasonCode.STUDY_UNFINISHED
+        detail = str(error)
+        if isinstance(error, ObstacleError):
+            code, detail = error.code, error.detail
+            self.obstacles.add(code)
+        uids = {"study_uid": self.study.uid, "series_uid": series}
+        self.report(Decision.of("failed", code, detail, needs_attention=True, **uids))
+
+    def close(self) -> None:
+        if self.folder:
+            shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,0 +1,64 @@
+"""Puts the originals of a study back, in whole series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from daic.reasons import ReasonCode
+from daic_service.migration.lanes import Lane
+from daic_service.migration.records import Record, Step, Study
+from daic_service.migration.steps import by_series
+from daic_service.migration.trip import Trip
+from daic_service.originals.store import GoneError
+from daic_service.pacs.query import Found
+from daic_service.replacement.change import ObstacleError
+from daic_service.replacement.series import Replacement
+
+
+def undo(lane: Lane, study: Study) -> Trip:
+    """A series that is recorded as undone is looked at too: a backup may have brought it back."""
+    trip, state = Trip(Found(study.uid)), lane.shared.state
+    replaced = [
+        each
+        for each in state.records(study.uid)
+        if each.kept or (each.decided and each.decided.action != "unchanged")
+    ]
+    standing = [each for each in replaced if each.decision]
+    if state.steps(study.uid):
+        return replace(trip, outcome="other")  # It was tried at the start of this run.
+    if standing and not lane.shared.budget.take(sum(each.original_bytes for each in standing)):
+        return replace(trip, outcome="other")
+    for records in by_series(replaced):
+        put_back(lane, trip, study, records)
+    return trip if trip.entries else replace(trip, outcome="earlier")
+
+
+def put_back(lane: Lane, trip: Trip, study: Study, records: Sequence[Record]) -> None:
+    """One series."""
+    try:
+        for each in records:
+            if not each.kept:
+                raise GoneError("its original has been purged")
+            lane.originals.fetch(each.kept)
+    except GoneError as error:
+        if any(each.decision for each in records):
+            trip.fail(error, records[0].series)
+        return
+    steps = [
+        Step(replace(e, decision=None), None, ((e.result_series, e.result_uid, e.digest),))
+        for e in records
+    ]
+    references = lane.steps.references(study)
+    if not lane.shared.dry_run:
+        lane.shared.state.note(replace(study, policy=None), steps)
+        lane.store(trip, study, references, {})
+        return
+    change = lane.steps.change(study, steps, {each.uid: each for each in records})
+    outcome = Replacement(lane.site, change, references).inspect()
+    lane.originals.close()
+    gone = outcome.deleted & {each.uid for each in records if each.decision}
+    if outcome.error or gone:
+        trip.fail(
+            outcome.error or ObstacleError(ReasonCode.DELETED_IN_PACS, min(gone)), records[0].series
+        )
+    for step in (each for each in steps if each.record.uid in outcome.changed):
+        lane.report(trip, step.record)

@@ -1,0 +1,1 @@
+"""Keeps, fetches, packs and purges exact originals. No other code deletes one."""
