@@ -63,6 +63,7 @@ class State:
     def close(self) -> None:
         with self._lock:
             self._db.close()
+        shutil.rmtree(self.scratch, ignore_errors=True)
         self._claim.close()
 
     def work(self, study: str) -> Path:

@@ -2,17 +2,16 @@
 
 import random
 import time
-from collections import Counter
 from contextlib import ExitStack
 from datetime import date, datetime
 
 import numpy as np
-import pydicom
 import pytest
 from pydicom import uid
 
 from daic_service.migration.estimate import total
 from tests.support import peers
+from tests.support.hospital import OPEN, by_uid, in_folder, load, orthanc, positions, rest, study
 from tests.support.images import (
     NAME,
     PATIENT_ID,
@@ -22,7 +21,6 @@ from tests.support.images import (
     referrer,
     save,
     slices,
-    to_bytes,
     uids,
 )
 from tests.support.peers import dcmqrscp, held_by, pacs
@@ -37,41 +35,6 @@ from tests.support.tools import (
     tree,
     wait_for,
 )
-
-OPEN = {"DicomAlwaysAllowFind": True, "DicomAlwaysAllowGet": True, "DicomWeb": {"Enable": True}}
-
-
-def orthanc(folder, **settings):
-    return peers.orthanc(folder, **{"StableAge": 1} | settings)
-
-
-def study(n, count=3, **more):
-    """A series that can become lossy, one that a key image holds, and a picture."""
-    own = {"StudyInstanceUID": f"1.5.{n}", **more}
-    free, held = (slices(count, SeriesInstanceUID=f"1.5.{n}.{k}", **own) for k in (1, 2))
-    key = referrer(held[0])
-    key.update({"SeriesInstanceUID": f"1.5.{n}.3", **own})
-    return [*free, *held, key, image(head(n), SeriesInstanceUID=f"1.5.{n}.4", **own)]
-
-
-def load(web, datasets):
-    return [web.post("/instances", content=to_bytes(each)).json() for each in datasets]
-
-
-def rest(web):
-    return f"orthanc+{web.base_url}"
-
-
-def in_folder(folder):
-    return {each.SOPInstanceUID: each for each in map(pydicom.dcmread, folder.rglob("*.dcm"))}
-
-
-def positions(held):
-    return Counter((e.SeriesInstanceUID, e.InstanceNumber) for e in held.values())
-
-
-def by_uid(datasets):
-    return {each.SOPInstanceUID: each for each in datasets}
 
 
 @pytest.mark.slow
@@ -172,7 +135,7 @@ def test_later_runs_take_up_late_slices_late_references_and_what_has_come_of_age
         key.SeriesInstanceUID = "1.9"
         load(web, [key])
         assert run() == 0
-        run("--undo")
+        run("--undo", "--quota", "none")  # It has never held all four originals at once.
         assert held_by(web) == by_uid([*sources, key])
 
 
