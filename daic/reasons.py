@@ -711,6 +711,27 @@ class ReasonCode(StrEnum):
         "both.",
         "Check which object is correct, and why the sender used the UID twice.",
     )
+    NOT_ARCHIVED = (
+        "not_archived",
+        "it is safe in the spool, but cannot be archived yet",
+        "The node could not write the object to its archive, and it keeps trying.",
+        "Correct the error, such as a full disk or a missing permission. The flag then goes by "
+        "itself.",
+    )
+    RECOVERED = (
+        "recovered",
+        "a repair entered it from its file, and the record of its decision is lost",
+        "The ledger did not know the archived file, so `daic check --repair` entered it as it is.",
+        _NOTHING,
+    )
+    DELIVERY_UNKNOWN = (
+        "delivery_unknown",
+        "no record says whether it was delivered",
+        "A repair entered the object from its file and did not send it, because someone may have "
+        "deleted it at the destination.",
+        "Look for the study at each destination. If it should be there and is not, send it with "
+        "`daic queue resend --study UID`.",
+    )
     SHADOW_MODE = (
         "shadow_mode",
         "shadow mode: it would have been lossy",

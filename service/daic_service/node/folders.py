@@ -7,11 +7,12 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from daic.errors import UsageError
 from daic.runtime.database import is_outdated
-from daic.runtime.files import make_folder, share, sync
+from daic.runtime.files import make_folder, publish, share, sync
 from daic_service.node.ledger.records import original_path
 from daic_service.node.ledger.schema import SCHEMA
 from daic_service.node.settings import MB
@@ -33,6 +34,11 @@ class Archive:
         self.outbox = self._state / "outbox"
         #: Half-written files. Nothing here has been promised to anyone.
         self.scratch = self._state / "partial"
+        #: The kept originals of lossy results.
+        self.kept = self._state / "originals"
+        #: The ledger's rows as files, and the generation of the ledger that they go with.
+        self.records, self.stamp = self._state / "records", self._state / "generation"
+        self.lock = self._state / "lock"
 
     def file(self, path: str | None) -> Path:
         """By its path in the ledger, which every object has once it is archived."""
@@ -40,15 +46,35 @@ class Archive:
         return self.root / path
 
     def original(self, digest: str) -> Path:
-        return self._state / "originals" / original_path(digest)
+        return self.kept / original_path(digest)
 
     def originals(self) -> Originals:
-        return Originals(self._state / "originals", self.scratch)
+        return Originals(self.kept, self.scratch)
 
     def replacing(self, target: str, series: str) -> Path:
         """For copies of what a replacement has deleted at a destination, until it is finished."""
         name = hashlib.sha256(ascii((target, series)).encode()).hexdigest()[:32]
         return self._state / "replacing" / name
+
+    def name_of(self, file: Path) -> str:
+        """Its path in the ledger."""
+        return str(file.relative_to(self.root))
+
+    def set_aside(self, path: Path) -> str:
+        """For what a repair has no place for, and must not delete. Gives its new name."""
+        folder = self._state / "set-aside"
+        names = (folder / f"{number}-{path.name}" for number in count(1))
+        publish(path, target := next(each for each in names if not each.exists()))
+        self.give_to_owner(folder)
+        return self.name_of(target)
+
+    def give_to_owner(self, *paths: Path) -> None:
+        """What root makes in a command must stay writable for the node's own user."""
+        if os.geteuid() == 0:
+            owner = self._state.stat()
+            for path in paths:
+                with suppress(OSError):
+                    os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
     def post(self, file: Path, sha256: str) -> Path:
         """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""
@@ -78,8 +104,18 @@ class Archive:
             return usage.free > min(usage.total // 10, _MOST_RESERVED)
         return usage.free > self._min_free_mb * MB
 
+    def has_ledger(self) -> bool:
+        return self.ledger.is_file() and self.ledger.stat().st_size > 0
+
+    def was_used(self) -> bool:
+        """Whether it has files that only a node with a ledger can have made."""
+        folders = (self.spool, self.outbox, self.kept, self.records)
+        return self.stamp.exists() or any(any(each.glob("*")) for each in folders)
+
     def check_exists(self) -> None:
-        if not self.ledger.is_file():
+        if not self.has_ledger():
+            if self.was_used():
+                return  # Opening it names the repair.
             raise UsageError(f"{self.root} has no ledger; give the folder that `daic serve` uses")
         if is_outdated(self.ledger, SCHEMA) and self.is_served():
             raise UsageError(f"an earlier daic is serving {self.root}; restart it with this one")
@@ -90,18 +126,19 @@ class Archive:
         if self.root.exists() and not self.root.is_dir():
             raise UsageError(f"{self.root} is a file; the archive must be a folder")
         make_folder(self._state)
-        with (self._state / "lock").open("a") as lock:
+        with self.lock.open("a") as lock:
             # `is_served` holds the lock for an instant.
             if not any(_take(lock.fileno(), fcntl.LOCK_EX, pause) for pause in (0, 0.1, 0.3)):
                 raise UsageError(f"another node is serving {self.root}; stop it first")
             shutil.rmtree(self.scratch, ignore_errors=True)
             for folder in (self.incoming, self.spool, self.outbox, self.scratch):
                 make_folder(folder)
+                self.give_to_owner(folder, self.lock)
             yield
 
     def is_served(self) -> bool:
         try:
-            with (self._state / "lock").open() as lock:
+            with self.lock.open() as lock:
                 return not _take(lock.fileno(), fcntl.LOCK_SH)
         except FileNotFoundError:
             return False

@@ -31,6 +31,8 @@ from daic_service.node.ledger import Ledger
 from daic_service.node.log import log
 from daic_service.node.receive.intake import Intake
 from daic_service.node.receive.storage_scp import Listener
+from daic_service.node.recovery import opening
+from daic_service.node.recovery.record_files import write_records
 from daic_service.node.settings import FORWARD, Config
 from daic_service.node.stage import Loop
 
@@ -51,7 +53,7 @@ def run(setup: Setup, load: Load) -> None:
     archive = Archive(config.archive, config.limits.min_free_mb)
     with ExitStack() as stack:
         stack.enter_context(archive.owned())
-        ledger = stack.enter_context(closing(Ledger(archive.ledger)))
+        ledger = stack.enter_context(opening.for_node(archive))
         workers = stack.enter_context(Workers())
         workers.warm()
         engine = stack.enter_context(executors.local(config.jobs, niceness=_COMPRESSION_NICENESS))
@@ -85,6 +87,7 @@ class _Node:
             Loop("purging", Purger(parts).step, 1),
             Loop("pruning", housekeeper.prune, 1),
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
+            Loop("writing record files", self._write_records, 0.5),
             Loop("logging", parts.story.flush, 0.5),
         ]
         self._bad_reload: str | None = None
@@ -162,6 +165,10 @@ class _Node:
             log.warning(
                 "A rule on age is applied on arrival only; set review_hours to apply it later"
             )
+
+    def _write_records(self) -> bool:
+        write_records(self._parts.archive, self._parts.ledger, 0.1)
+        return False  # The pause leaves most of the time to the other stages.
 
     def _troubles(self) -> list[str]:
         loops = (*self._stages, *self._senders.values(), *self._chores)

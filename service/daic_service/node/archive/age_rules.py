@@ -22,7 +22,6 @@ from daic_service.replacement.change import ObstacleError
 _BUSY_SECONDS, _DAMAGED_SECONDS = 15, 86400
 #: A series with one of these flags is looked at again each day.
 _PASSING = (ReasonCode.CANNOT_COMPARE, ReasonCode.NO_ROOM)
-_DAMAGED = "its file in the archive is missing or damaged; send it again"
 
 
 class Reviewer:
@@ -46,7 +45,7 @@ class Reviewer:
             r for r in rows if not is_intact(self._archive.file(r.path), r.result_sha256)
         ]:
             self._put_off(rows, _DAMAGED_SECONDS)
-            objects.postpone(lost[0], _DAMAGED, _DAMAGED_SECONDS)
+            objects.flag(lost[0], ReasonCode.RESULT_DAMAGED)
         else:
             job, file = self._parts.job, self._archive.file
             todo = ((row, job(row, file(row.path), setup, keep_original=False)) for row in rows)
@@ -67,7 +66,7 @@ class Reviewer:
         return any(
             row.action == "lossy"
             or row.pruned_at
-            or (row.flag and row.flag_code not in _PASSING)
+            or (row.was_flagged and row.flag_code not in _PASSING)
             or is_promised(row, self._ledger)
             for row in rows
         )
@@ -176,9 +175,7 @@ class Reviewer:
                 original = Content(str(row.result_sha256), exact.stat().st_size)
             assert new.file
             moves.append((new.file, archive.root / path))
-            objects.archive(
-                row, decision, path, sha256, original=original, shadow_bytes=None, flag=None
-            )
+            objects.archive(row, decision, path, sha256, original=original, shadow_bytes=None)
             self._parts.story.add(
                 row.study_uid, "reviewed", action=decision.action, reason=decision.reason
             )

@@ -143,8 +143,6 @@ class Shelver:
 
     def _record(self, result: _Result, path: Path, batch: Batch) -> None:
         row, decision = result.row, result.decision
-        flag = decision.explanation if decision.needs_attention else None
-        flag = ReasonCode.UID_CONFLICT.sentence if batch.conflict else flag
         self._ledger.objects.archive(
             row,
             decision,
@@ -152,11 +150,15 @@ class Shelver:
             result.sha256,
             original=result.original and result.original[1],
             shadow_bytes=result.shadow_bytes,
-            flag=flag,
             restore_codec=result.restore_codec,
         )
         self._parts.story.add(
             row.study_uid, "decided", action=decision.action, reason=decision.reason
         )
-        if flag:
-            log.warning("%s needs attention: %s", row.source_uid, flag)
+        if batch.conflict or decision.needs_attention:
+            objects = self._ledger.objects
+            if batch.conflict:
+                objects.flag(row, ReasonCode.UID_CONFLICT)
+            else:
+                objects.flag_decision(row, decision)
+            log.warning("%s needs attention: %s", row.source_uid, objects.fresh(row).flag)

@@ -111,9 +111,10 @@ class Processor:
         Shelver(self._parts, shadow=self._setup.config.shadow).shelve(work)
 
     def _postpone(self, batch: Batch, error: OSError) -> None:
-        flag = f"it is safe in the spool, but cannot be archived yet: {error.strerror}"
-        if flag != batch.rows[0].flag:
-            log.error("Series %s: %s", batch.rows[0].series_uid, flag)
+        code, objects = ReasonCode.NOT_ARCHIVED, self._ledger.objects
+        if batch.rows[0].flag_code != code:
+            log.error("Series %s: %s: %s", batch.rows[0].series_uid, code.sentence, error.strerror)
         with self._ledger.transaction():
             for row in batch.rows:
-                self._ledger.objects.postpone(row, flag, _RETRY_SECONDS)
+                objects.flag(row, code, error.strerror or "")
+                objects.try_later(row, _RETRY_SECONDS)

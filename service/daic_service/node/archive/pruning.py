@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from daic.reasons import ReasonCode
+from daic.runtime.files import sync
 from daic_service.node.commitment.custody import is_held_for
 from daic_service.node.context import Parts
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Delivery, Stored, original_path
 
 _DAY = 86400
+_AT_ONCE = 2000
 
 
 def is_promised(row: Stored, ledger: Ledger) -> bool:
@@ -44,16 +46,20 @@ class Housekeeper:
                 objects.clear(entry)
 
     def empty_outbox(self) -> bool:
-        if posted := list(self._archive.outbox.iterdir()):
-            with self._ledger.transaction():
-                needed = self._ledger.deliveries.needed_paths()
-                replaced = self._ledger.deliveries.replaced_checksums()
-                for file in posted:
-                    if (
-                        str(file.relative_to(self._archive.root)) not in needed
-                        and file.name not in replaced
-                    ):
-                        file.unlink(missing_ok=True)
+        """Of what the ledger put there and no longer needs. A file that it does not know stays."""
+        inventory = self._ledger.inventory
+        if not inventory.posted(1):
+            return False
+        with self._ledger.transaction():
+            needed = self._ledger.deliveries.needed_paths()
+            replaced = self._ledger.deliveries.replaced_checksums()
+            needed |= {self._archive.name_of(self._archive.outbox / each) for each in replaced}
+            spent = [e for e in inventory.posted(len(needed) + _AT_ONCE) if e not in needed]
+            for path in spent:
+                self._archive.file(path).unlink(missing_ok=True)
+                inventory.unpost(path)
+            if spent:
+                sync(self._archive.outbox)
         return False
 
     def prune(self) -> bool:
@@ -84,7 +90,7 @@ class Housekeeper:
         reviews = self._parts.setup.config.review_hours is not None
         routes, latest = self._ledger.routes(), 0.0
         for row in rows:
-            flagged = row.flag and row.flag_code != ReasonCode.DOUBLED_IN_PACS
+            flagged = row.was_flagged and row.flag_code != ReasonCode.DOUBLED_IN_PACS
             busy = row.state == "waiting" or flagged or row.wanted or (reviews and row.review_on)
             if busy or is_promised(row, self._ledger) or any(e.is_open for e in history[row.id]):
                 return None

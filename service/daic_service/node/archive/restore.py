@@ -96,7 +96,7 @@ class Restorer:
         content = Content(str(row.original_sha256), row.original_bytes or 0)
         if row.path and is_intact(root / row.path, row.result_sha256):
             # To recognise it at the destinations, and to put it back if one refuses its original.
-            self._archive.post(root / row.path, str(row.result_sha256))
+            self._ledger.inventory.post(self._archive.post(root / row.path, str(row.result_sha256)))
         if copy:
             file, content = copy
             same_uid = row.result_uid == row.source_uid

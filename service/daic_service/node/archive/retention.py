@@ -43,7 +43,8 @@ class Purger:
     def _is_busy(self, rows: Sequence[Stored]) -> bool:
         """A cancelled delivery counts too: that destination never got the result."""
         undelivered = any(each.is_open for each in self._ledger.deliveries.of_series(rows[0]))
-        return undelivered or any(row.state == "waiting" or row.wanted for row in rows)
+        unsure = any(row.flag and row.flag_code == ReasonCode.DELIVERY_UNKNOWN for row in rows)
+        return undelivered or unsure or any(row.state == "waiting" or row.wanted for row in rows)
 
     def _has_results(self, rows: Sequence[Stored], kept: Sequence[Stored]) -> bool:
         lossy = [row for row in rows if row.is_lossy]

@@ -1,7 +1,6 @@
 """`daic queue`."""
 
 import time
-from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +9,7 @@ from typer import Argument, Exit, Option
 from daic.cli import options, terminal
 from daic.errors import UsageError, suggest
 from daic.runtime.wording import counted, duration
-from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
+from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing, opened
 
 if TYPE_CHECKING:
     from daic_service.node.folders import Archive
@@ -40,8 +39,6 @@ def queue(
     retry also releases what is held. hold and cancel need --study or --destination, and resend
     needs --study. The node may be running.
     """
-    from daic_service.node.ledger import Ledger
-
     if (action := action.lower()) not in _DONE:
         raise UsageError(f"'{action}' is no action: {suggest(action, _DONE)}")
     if action == "resend" and not study:
@@ -49,7 +46,7 @@ def queue(
     if action in ("hold", "cancel") and not (study or destination):
         raise UsageError(f"say what to {action} with --study or --destination")
     folders = existing(archive, config)
-    with closing(Ledger(folders.ledger)) as ledger:
+    with opened(folders) as ledger:
         study, target = _checked(ledger, study, destination)
         if action == "list":
             _list(ledger, study, target, json=json)

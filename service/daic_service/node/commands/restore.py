@@ -1,6 +1,6 @@
 """`daic restore`."""
 
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +9,7 @@ from typer import Exit, Option
 from daic.cli import terminal
 from daic.errors import ImageError, UsageError
 from daic.runtime.wording import counted
-from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
+from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing, opened
 
 if TYPE_CHECKING:
     from daic_service.node.archive.restore import Restorer
@@ -44,7 +44,6 @@ def restore(
     """
     from daic.runtime.files import real
     from daic_service.node.archive.restore import Restorer
-    from daic_service.node.ledger import Ledger
 
     uids, accession = (
         [(uid or "").strip() for uid in (study, series, instance)],
@@ -55,7 +54,7 @@ def restore(
     folders = existing(archive, config)
     if output and real(output).is_relative_to(real(folders.root)):
         raise UsageError("-o must be outside the archive; leave it out to restore into the archive")
-    with closing(Ledger(folders.ledger)) as ledger:
+    with opened(folders) as ledger:
         rows = _chosen(folders, ledger, uids, accession)
         lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
         restorer = Restorer(folders, ledger)

@@ -1,5 +1,6 @@
 """The options that name a node's archive."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,7 @@ from typer import Option
 
 if TYPE_CHECKING:
     from daic_service.node.folders import Archive
+    from daic_service.node.ledger import Ledger
 
 ArchiveFolder = Annotated[Path | None, Option("--archive", metavar="DIR", help="The archive.")]
 ConfigFile = Annotated[
@@ -21,3 +23,9 @@ def existing(archive: Path | None, config: Path | None) -> "Archive":
     folders = Archive(Config.load(config, archive=archive).archive)
     folders.check_exists()
     return folders
+
+
+def opened(archive: "Archive") -> AbstractContextManager["Ledger"]:
+    from daic_service.node.recovery.opening import for_command
+
+    return for_command(archive)

@@ -1,12 +1,11 @@
 """`daic status`."""
 
-from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from daic.cli import options, terminal
 from daic.runtime.wording import counted, duration, size
-from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing
+from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing, opened
 
 if TYPE_CHECKING:
     from daic_service.node.monitor.status import DestinationStatus, Status
@@ -16,11 +15,10 @@ def status(
     archive: ArchiveFolder = None, config: ConfigFile = None, json: options.Json = False
 ) -> None:
     """Show a node's savings, backlog and failures."""
-    from daic_service.node.ledger import Ledger
     from daic_service.node.monitor.status import read_status
 
     folders = existing(archive, config)
-    with closing(Ledger(folders.ledger)) as ledger:
+    with opened(folders) as ledger:
         found = read_status(folders, ledger)
     if json:
         terminal.show_json(asdict(found))

@@ -7,7 +7,10 @@ from pathlib import Path
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.deliveries import Deliveries
 from daic_service.node.ledger.figures import Figures
+from daic_service.node.ledger.flags import Flags
+from daic_service.node.ledger.inventory import Inventory
 from daic_service.node.ledger.objects import Objects
+from daic_service.node.ledger.pages import Pages
 from daic_service.node.ledger.records import Route
 from daic_service.node.ledger.requests import Requests
 
@@ -23,6 +26,9 @@ class Ledger:
         self.deliveries = Deliveries(self._db)
         self.requests = Requests(self._db)
         self.figures = Figures(self._db)
+        self.flags = Flags(self._db)
+        self.inventory = Inventory(self._db)
+        self.pages = Pages(self._db)
 
     def close(self) -> None:
         self._db.close()
@@ -30,6 +36,10 @@ class Ledger:
     def transaction(self) -> AbstractContextManager[None]:
         """It also shuts out other processes, such as `daic restore`."""
         return self._db.transaction()
+
+    def changes(self) -> int:
+        """The number of rows that this connection has changed."""
+        return self._db.changes()
 
     def setting(self, key: str) -> str | None:
         """How the node was last started."""

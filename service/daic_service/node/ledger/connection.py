@@ -39,6 +39,9 @@ class Connection:
         with self.lock:
             return self._db.execute(sql, values).rowcount
 
+    def changes(self) -> int:
+        return self._db.total_changes
+
     def all(self, record: Callable[..., T], sql: str, *values: Any) -> list[T]:
         with self.lock:
             return [record(**row) for row in self._db.execute(sql, values)]

@@ -39,9 +39,6 @@ class Deliveries:
         test = "kind = 'withdrawal' AND object IN (SELECT id FROM objects WHERE study_uid = ?)"
         return bool(self._db.column(f"SELECT 1 FROM deliveries WHERE {test} LIMIT 1", study))
 
-    def is_safe_as_original(self, stored: Stored) -> bool:
-        return any(each.kind == "original" and each.is_settled for each in self.of(stored))
-
     def needed_paths(self) -> set[str]:
         """Of what is yet to be sent, or may have to be sent again."""
         queued = "INDEXED BY queued WHERE delivered_at IS NULL AND stopped IS NOT 'cancelled'"

@@ -16,7 +16,9 @@ from daic.pipeline.series import Member
 from daic.reasons import ReasonCode
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Content, Stored
+from daic_service.node.ledger.schema import PAGE_SIZE
 
+_LAST_PAGE = f"(SELECT coalesce(max(id), 0) / {PAGE_SIZE} FROM objects)"
 _RECORDED = ("action", "reason", "policy", "model", "verdict", "bytes_out")
 _SETTLED = """
 SELECT * FROM objects WHERE id IN (
@@ -136,7 +138,7 @@ class Objects:
         With `frames`, so is one whose frame of reference is among them.
         """
         for uid in uids:
-            self._db.run("INSERT OR IGNORE INTO referenced VALUES (?)", uid)
+            self._db.run(f"INSERT OR IGNORE INTO referenced VALUES (?, {_LAST_PAGE})", uid)
             for column in ("source_uid", "frame_uid")[: 1 + frames]:
                 test = f"{column} = ? AND state = 'archived' AND action = 'lossy'"
                 self._db.run(f"UPDATE objects SET wanted = 1 WHERE {test}", uid)
@@ -153,12 +155,13 @@ class Objects:
         """Before the file is written, so that one left by a kill is known."""
         self._set(stored, path=str(path))
 
-    def postpone(self, stored: Stored, why: str, seconds: float) -> None:
-        self._set(stored, flag=why, next_try=time.time() + seconds)
-
     def flag(self, stored: Stored, code: ReasonCode, detail: str = "") -> None:
         why = f"{code.sentence} ({detail})" if detail else code.sentence
         self._set(stored, flag=why, flag_code=str(code))
+
+    def flag_decision(self, stored: Stored, decision: Decision) -> None:
+        """A plugin's reason may have a sentence of its own."""
+        self._set(stored, flag=decision.explanation, flag_code=str(decision.reason_code))
 
     def archive(
         self,
@@ -169,13 +172,13 @@ class Objects:
         *,
         original: Content | None,
         shadow_bytes: int | None,
-        flag: str | None,
         restore_codec: str | None = None,
     ) -> None:
         self._set(
             stored,
             state="archived",
-            flag=flag,
+            flag=None,
+            flag_code=None,
             path=str(path),
             result_uid=decision.result_uid or stored.source_uid,
             result_sha256=sha256,
@@ -194,7 +197,7 @@ class Objects:
             self._db.run("UPDATE rules SET objects = objects + 1 WHERE name = ?", decision.rule)
 
     def wait_again(self, stored: Stored) -> None:
-        self._set(stored, state="waiting", flag=None, wanted=0)
+        self._set(stored, state="waiting", flag=None, flag_code=None, wanted=0)
 
     def regain_original(self, stored: Stored, original: Content) -> None:
         """A restore that had to be given up may now succeed."""
@@ -216,12 +219,13 @@ class Objects:
             bytes_out=0,
             wanted=0,
             flag=None,
+            flag_code=None,
             settled_at=time.time(),
             pruned_at=None,
         )
 
     def give_up_restoring(self, stored: Stored, why: str) -> None:
-        self._set(stored, wanted=2, flag=why)
+        self._set(stored, wanted=2, flag=why, flag_code=str(ReasonCode.BROKEN_REFERENCE))
 
     def purge_original(self, stored: Stored) -> None:
         self._set(stored, original="purged", pack=None)

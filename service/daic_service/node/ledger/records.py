@@ -71,7 +71,7 @@ class Stored:
     pack: str | None
     #: The lossless codec in which to hand its original back, if that is kept in a quicker one.
     restore_codec: str | None
-    #: The reason code of `flag`. A flag from a ledger of format 2 has none.
+    #: The reason code of `flag`. It stays when a person clears the flag.
     flag_code: str | None
     #: 1 if it was a person who asked for its series to be brought back.
     asked: int
@@ -105,6 +105,11 @@ class Stored:
     @property
     def reason_code(self) -> ReasonCode | None:
         return Decision.from_dict(self.record).reason_code if self.decision else None
+
+    @property
+    def was_flagged(self) -> bool:
+        """It stays true after a person has cleared the flag, since that checks nothing."""
+        return bool(self.flag or self.flag_code)
 
     @property
     def is_lossy(self) -> bool:

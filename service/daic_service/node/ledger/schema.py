@@ -1,9 +1,13 @@
-"""The ledger's tables. docs/node.md describes the format."""
+"""The ledger's tables. docs/operations.md describes the format."""
 
 import json
 
+from daic.pipeline.released_reasons import code_of
 from daic.runtime.database import Schema
 from daic.runtime.formats import Format
+
+#: Objects to a record file. It is a part of the format. The node's own tables have a page too.
+PAGE_SIZE, NODE_PAGE = 64, -1
 
 
 def _count(row: str, sign: str) -> str:
@@ -20,6 +24,28 @@ def _count(row: str, sign: str) -> str:
         original_bytes = original_bytes + excluded.original_bytes;"""
 
 
+def _watch(table: str, page: str, update: str = "UPDATE") -> str:
+    """Triggers that list the page of each row that changes."""
+
+    def note(row: str) -> str:
+        return (
+            f"INSERT INTO changed VALUES ({page.replace('ROW', row)}, 0) "
+            "ON CONFLICT (page) DO UPDATE SET taken = 0 WHERE taken;"
+        )
+
+    return f"""
+CREATE TRIGGER {table}_inserted AFTER INSERT ON {table} BEGIN {note("NEW")} END;
+CREATE TRIGGER {table}_updated AFTER {update} ON {table} BEGIN {note("OLD")} {note("NEW")} END;
+CREATE TRIGGER {table}_deleted AFTER DELETE ON {table} BEGIN {note("OLD")} END;"""
+
+
+#: What the trigger `count` keeps up, from nothing.
+RECOUNT = """
+INSERT INTO totals SELECT action, reason, count(*), sum(bytes_in),
+    sum(bytes_out + CASE state WHEN 'restored' THEN original_bytes ELSE 0 END),
+    sum(coalesce(bytes_out - shadow_bytes, 0)),
+    sum(CASE original WHEN 'kept' THEN original_bytes ELSE 0 END)
+FROM objects WHERE state != 'waiting' GROUP BY action, reason"""
 _TABLES = f"""
 CREATE TABLE objects (
     id INTEGER PRIMARY KEY,
@@ -141,12 +167,56 @@ UPDATE deliveries SET replaces = 1 WHERE delivered_at IS NULL AND kind != 'origi
 );
 CREATE INDEX replacing ON deliveries (object) WHERE replaces AND delivered_at IS NULL
 """
+_IN_OUTBOX = "path GLOB '.daic/outbox/*'"
+_POST = "BEGIN INSERT INTO posted VALUES (NEW.path) ON CONFLICT (path) DO NOTHING; END"
+_VERSION_3_RECOVERY = f"""
+-- It goes up each time that record files are written. The file `generation` has it too.
+CREATE TABLE generation (number INTEGER NOT NULL);
+INSERT INTO generation VALUES (0);
+
+ALTER TABLE referenced ADD COLUMN page INTEGER NOT NULL DEFAULT 0;
+UPDATE referenced
+    SET page = abs(random() % (SELECT coalesce(max(id), 0) / {PAGE_SIZE} + 1 FROM objects));
+CREATE INDEX by_page ON referenced (page);
+
+-- The pages whose record files are out of date. `taken` is 1 while one is being written.
+CREATE TABLE changed (page INTEGER PRIMARY KEY, taken INTEGER NOT NULL);
+WITH RECURSIVE pages (page) AS (
+    SELECT {NODE_PAGE} UNION ALL
+    SELECT page + 1 FROM pages WHERE page < (SELECT max(id) / {PAGE_SIZE} FROM objects)
+) INSERT INTO changed SELECT page, 0 FROM pages;
+{_watch("objects", f"ROW.id / {PAGE_SIZE}")}
+{_watch("deliveries", f"ROW.object / {PAGE_SIZE}")}
+{_watch("referenced", "ROW.page")}
+{_watch("node", str(NODE_PAGE))}
+{_watch("targets", str(NODE_PAGE), "UPDATE OF commits")}
+{_watch("requests", str(NODE_PAGE))}
+{_watch("rules", str(NODE_PAGE))}
+
+-- The files that the ledger has put in the outbox, until it has removed them.
+CREATE TABLE posted (path TEXT PRIMARY KEY) WITHOUT ROWID;
+INSERT INTO posted SELECT DISTINCT path FROM deliveries WHERE {_IN_OUTBOX};
+CREATE TRIGGER post AFTER INSERT ON deliveries WHEN NEW.{_IN_OUTBOX} {_POST};
+CREATE TRIGGER repost AFTER UPDATE OF path ON deliveries WHEN NEW.{_IN_OUTBOX} {_POST};
+
+-- Earlier formats had only the sentence.
+UPDATE objects SET flag_code = CASE
+    WHEN flag LIKE 'an object with the same UID%' THEN 'uid_conflict'
+    WHEN flag LIKE 'it is safe in the spool%' THEN 'not_archived'
+    WHEN flag LIKE 'its series must keep its UIDs%' THEN 'broken_reference'
+    WHEN flag LIKE 'its original is missing%' THEN 'original_damaged'
+    WHEN flag LIKE 'its result is missing%' OR flag LIKE 'its file in the archive is missing%'
+        THEN 'result_damaged'
+    ELSE code_of(reason) END
+WHERE flag IS NOT NULL
+"""
 SCHEMA = Schema(
-    Format("ledger", (_VERSION_2, _VERSION_3)),
+    Format("ledger", (_VERSION_2, f"{_VERSION_3};{_VERSION_3_RECOVERY}")),
     b"DLGR",
     _TABLES,
     {
         "rule_of": lambda decision: json.loads(decision).get("rule"),
         "review_of": lambda decision: json.loads(decision).get("review_on"),
+        "code_of": lambda reason: code_of(reason).value,
     },
 )

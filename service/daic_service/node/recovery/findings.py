@@ -1,0 +1,69 @@
+"""What a check can find. Programs compare the codes, so a released one never changes."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from daic_service.node.ledger.records import Stored
+
+
+class Fault(StrEnum):
+    LEDGER_MISSING = auto()
+    LEDGER_DAMAGED = auto()
+    LEDGER_OLDER = auto()
+    FILES_OLDER = auto()
+    REPAIR_UNFINISHED = auto()
+    RECORD_DAMAGED = auto()
+    RECORDS_DIVERGED = auto()
+    WAITING_MISSING = auto()
+    RESULT_MISSING = auto()
+    ORIGINAL_MISSING = auto()
+    OUTBOX_MISSING = auto()
+    PACK_MISSING = auto()
+    UNKNOWN_RESULT = auto()
+    UNKNOWN_ORIGINAL = auto()
+    UNKNOWN_OUTBOX = auto()
+    UNKNOWN_FILE = auto()
+
+    @property
+    def sentence(self) -> str:
+        return _SENTENCES[self]
+
+
+_SENTENCES = {
+    Fault.LEDGER_MISSING: "the ledger is missing",
+    Fault.LEDGER_DAMAGED: "the ledger is damaged",
+    Fault.LEDGER_OLDER: "the ledger is older than the archive's files",
+    Fault.FILES_OLDER: "the archive's files are older than the ledger",
+    Fault.REPAIR_UNFINISHED: "a repair did not finish, or the generation file is lost or damaged",
+    Fault.RECORD_DAMAGED: "a record file is missing, damaged or out of date",
+    Fault.RECORDS_DIVERGED: "the record files are from before a rollback",
+    Fault.WAITING_MISSING: "an instance that waits for compression has no file",
+    Fault.RESULT_MISSING: "an archived file is missing",
+    Fault.ORIGINAL_MISSING: "a kept original is missing",
+    Fault.OUTBOX_MISSING: "an original that waits for delivery has no file",
+    Fault.PACK_MISSING: "a pack is missing or cannot be read, or lacks an original",
+    Fault.UNKNOWN_RESULT: "the ledger does not know this archived file",
+    Fault.UNKNOWN_ORIGINAL: "the ledger does not know this kept original",
+    Fault.UNKNOWN_OUTBOX: "the ledger does not know this file in the outbox",
+    Fault.UNKNOWN_FILE: "this file does not belong to the archive",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """It holds UIDs and paths, and nothing that names a patient."""
+
+    code: Fault
+    #: Below the archive's root, except for a pack.
+    path: str
+    study_uid: str | None = None
+    source_uid: str | None = None
+    #: The object's ID in the ledger.
+    object: int | None = None
+    repaired: bool = False
+    #: What a repair did, or what is left for a person to do.
+    outcome: str | None = None
+
+    @classmethod
+    def of(cls, code: Fault, path: str, row: Stored) -> "Finding":
+        return cls(code, path, row.study_uid, row.source_uid, row.id)
