@@ -59,12 +59,12 @@ def study_id(web, uid):
 
 
 def correct(web, uid, patient="P-RIGHT", name="Right^Name"):
-    """Moves a study to another patient with its UIDs kept, as a clerk does."""
-    before = study_id(web, uid)
+    """Gives the patient of a study another ID, with all UIDs kept, as a clerk does."""
+    before = web.get(f"/studies/{study_id(web, uid)}").json()["ParentPatient"]
     keep = [f"{level}InstanceUID" for level in ("Study", "Series", "SOP")]
     change = {"Replace": {"PatientID": patient, "PatientName": name}, "Keep": keep, "Force": True}
-    web.post(f"/studies/{before}/modify", json=change).raise_for_status()
-    web.delete(f"/studies/{before}")
+    web.post(f"/patients/{before}/modify", json=change).raise_for_status()
+    web.delete(f"/patients/{before}")
     steady(web)
 
 

@@ -100,7 +100,7 @@ def bind(state: State, source: End, destination: End | None, *, moved: bool, dry
                 f"{state.root} belongs to a migration of {before.get('source')}, to "
                 f"{before.get('to')}; give another --state{fix}"
             )
-        now["largest"] = "0"  # The new server may have another quota.
+        now["largest"] = now["largest_uncompressed"] = "0"  # The new server may have another quota.
     if not dry_run:
         state.remember(**now)
 

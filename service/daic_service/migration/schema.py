@@ -40,10 +40,12 @@ CREATE TABLE indexed (name TEXT PRIMARY KEY, study TEXT NOT NULL, stamp TEXT) WI
 
 -- Format 1 did not note the size of the PACS. It did hold at once all that one run took from it,
 -- and a run is a chain of records less than a minute apart.
-CREATE TEMP TABLE minutes AS
-    SELECT CAST(at / 30 AS INTEGER) AS slot, total(bytes_in_of(decision)) AS bytes
-    FROM objects GROUP BY 1;
-INSERT INTO settings SELECT 'largest', CAST(max(bytes) AS INTEGER) FROM (
+CREATE TEMP TABLE minutes AS SELECT CAST(at / 30 AS INTEGER) AS slot, total(bytes) AS bytes FROM (
+    SELECT at, bytes_in_of(decision) AS bytes FROM objects
+    WHERE (study, uid) NOT IN (SELECT study, uid FROM steps)
+    UNION ALL SELECT time_of(record), bytes_in_of(decision_of(record)) FROM steps
+) GROUP BY 1;
+INSERT INTO settings SELECT 'largest_uncompressed', CAST(max(bytes) AS INTEGER) FROM (
     SELECT total(bytes) AS bytes
     FROM (SELECT bytes, slot - row_number() OVER (ORDER BY slot) AS run FROM minutes) GROUP BY run
 ) GROUP BY NULL;
@@ -53,5 +55,9 @@ SCHEMA = Schema(
     Format("migration", (_VERSION_2,)),
     b"DMIG",
     _TABLES,
-    {"bytes_in_of": lambda decision: json.loads(decision or "{}").get("bytes_in", 0)},
+    {
+        "bytes_in_of": lambda decision: json.loads(decision or "{}").get("bytes_in", 0),
+        "decision_of": lambda record: json.loads(record)["decision"],
+        "time_of": lambda record: json.loads(record)["at"],
+    },
 )

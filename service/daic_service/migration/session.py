@@ -87,6 +87,9 @@ class Session:
             )
         storage = site.quota.measure(site.pacs) if shared.in_place else self.lane.source.storage()
         shared.compresses = bool(storage and storage.compresses)
+        if not shared.compresses:  # A state of format 1 knows only the sizes of the files.
+            earlier = int(state.settings().get("largest_uncompressed", 0))
+            site.quota.largest = max(site.quota.largest, earlier)
         self.lane.note_size()
         for line in findings(storage, site.quota, shared) if storage and uploads else ():
             terminal.say(line)

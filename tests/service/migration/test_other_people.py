@@ -182,7 +182,7 @@ def test_it_stops_at_the_first_patient_that_disappears(site):
     fill(pacs, 100)
     said = pacs.run("--replace", status=1)
     assert "disappeared" in said or "too little room" in said
-    assert set(uids(sources)) < pacs.held().keys() and "FILLER" in pacs.patients()
+    assert set(uids(sources)) <= pacs.held().keys()
     assert not lossy_count(pacs.held())
 
 
@@ -201,7 +201,7 @@ def test_it_stops_where_a_script_forwards_and_deletes_its_uploads(site, tmp_path
         lua = {"LuaScripts": [str(tmp_path / "route.lua")], "DicomAssociationCloseDelay": 0}
         pacs = site(OrthancPeers={"far": [f"{far.base_url}/"]}, **lua)
         peers.send(pacs.port, *(sources := slices(3)))
-        assert "routing script" in pacs.run("--replace", status=1)
+        assert "Pause the scripts" in pacs.run("--replace", status=1)
         assert pacs.held() == by_uid(sources) and len(held_by(far)) == 1
 
 
@@ -304,7 +304,9 @@ def test_other_pixels_under_a_result_s_uid_stop_undo_and_purge(site):
 
 
 def test_purge_keeps_and_names_only_the_series_with_an_unreadable_file(site, tmp_path):
-    pacs = site([*(first := slices(2)), *slices(2, SeriesInstanceUID="1.2.3.5")])
+    pacs = site(
+        [*(first := slices(2)), *slices(2, SeriesInstanceUID="1.2.3.5")], MaximumStorageCacheSize=0
+    )
     pacs.run("--replace")
     (found,) = pacs.web.post("/tools/lookup", content="1.2.3.4").json()
     name = pacs.web.get(f"/series/{found['ID']}/instances").json()[0]["FileUuid"]

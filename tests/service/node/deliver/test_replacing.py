@@ -38,7 +38,9 @@ def sources(tmp_path):
 def vault(tmp_path, sources, config="", withdraw=None, **settings):
     """A node, an Orthanc that has been given the series, and the settings for that Orthanc."""
     with orthanc(tmp_path / "o", **settings) as (web, port):
-        table = destination("vault", port, withdraw=f'"{withdraw or web.base_url}"')
+        table = destination(
+            "vault", port, withdraw=f'"{withdraw or web.base_url}"', commitment="false"
+        )
         with peers.node(tmp_path / "a", config=config + table) as node:
             node.send(*sources)
             node.delivered()
