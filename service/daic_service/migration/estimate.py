@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from daic_service.migration.trip import Trip
 from daic_service.pacs.query import Found
@@ -94,6 +93,8 @@ class Sample:
 
 def total(strata: Sequence[tuple[int, np.ndarray]]) -> Total:
     """The stratified total, with Satterthwaite's degrees of freedom (Cochran 1977, 5.4)."""
+    from scipy import stats  # It takes a second, and only an estimate needs it.
+
     value = float(sum(size * sample.mean() for size, sample in strata))
     unseen = [(size, sample) for size, sample in strata if len(sample) < size]
     if any(len(sample) < 2 for _, sample in unseen):

@@ -34,6 +34,7 @@ class Orthanc(Pacs):
         #: Of the study that was listed last. An ID is a digest of the UIDs, so it never changes.
         self._known: dict[str, Instance] = {}
         self._stored: Instance | None = None
+        self._may_have_labels = True
 
     def find(self, query: Query) -> Iterator[Found]:
         before, seen = int(self._statistics().get("CountStudies", 0)), 0
@@ -133,6 +134,8 @@ class Orthanc(Pacs):
                 # Later versions have more metadata of their own, and forbid that too.
                 allow = (403,) if kind == "metadata" else ()
                 web.request("PUT", f"{target}/{path}", content=value, allow=allow)
+        if not self._may_have_labels:
+            return
         labels = web.request("GET", f"{source}/labels", allow=(404,))  # Since 1.12.
         for label in web.parsed(labels) if labels.is_success else ():
             web.request("PUT", f"{target}/labels/{quote(label, safe='')}")
@@ -148,7 +151,7 @@ class Orthanc(Pacs):
         """/system has the quota since Orthanc 1.11.3, and the limit on patients since 1.12.4."""
         counts, system = self._statistics(), self._answer("GET", "system", dict)
         used, quota = int(counts["TotalDiskSize"]), system.get("MaximumStorageSize")
-        mode = system.get("MaximumStorageMode")
+        mode, self._may_have_labels = system.get("MaximumStorageMode"), "HasLabels" in system
         return Storage(
             used,
             quota and quota << 20,

@@ -75,7 +75,7 @@ class Outcome:
     error: RefusedError | None = None
     #: The swaps whose instance someone has deleted, or given other UIDs, by `Swap.uid`.
     deleted: frozenset[str] = frozenset()
-    #: False if the series is left partly changed, so that the change must be tried again.
+    #: False if the series may be left partly changed, so that the change must be tried again.
     whole: bool = True
     #: The swaps that changed the PACS.
     changed: frozenset[str] = frozenset()

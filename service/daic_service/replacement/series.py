@@ -14,7 +14,7 @@ from pathlib import Path
 from daic.errors import ImageError
 from daic.reasons import ReasonCode
 from daic.runtime.wording import counted
-from daic_service.net.errors import RefusedError
+from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.pacs.interface import Instance
 from daic_service.replacement.change import Change, Form, ObstacleError, Outcome, Swap
 from daic_service.replacement.copies import Copy, Reader, newest
@@ -72,12 +72,18 @@ class Replacement:
     def run(self, *, withdraw: bool = True) -> Outcome:
         """Without `withdraw`, the old forms stay beside the new ones."""
         optional = self._change.optional
-        if not (error := self._attempt(lambda: self._go_forward(optional, withdraw=withdraw))):
-            return self._outcome()
-        if self._begun is False:
+        # A rejection note is for good, so there is no going back by one.
+        reversible = self._site.pacs.deletes and withdraw
+        try:
+            error = self._attempt(lambda: self._go_forward(optional, withdraw=withdraw))
+        except UnreachableError as outage:
+            # A proxy may hang up on one large upload alone. That upload may also still arrive.
+            if not (self._begun and reversible) or self._attempt(self._go_back):
+                raise
+            return replace(self._outcome(RefusedError(str(outage), passing=True)), whole=False)
+        if not error or self._begun is False:
             return self._outcome(error)
-        if self._begun is None or not (self._site.pacs.deletes and withdraw):
-            # It could not look, or it could go back only by a rejection note, which is for good.
+        if self._begun is None or not reversible:
             return replace(self._outcome(error), whole=False)
         if not (stuck := self._attempt(self._go_back)):
             return self._outcome(error)

@@ -231,15 +231,15 @@ def test_a_rehearsal_on_a_clone_leaves_production_undoable(site, tmp_path):
     assert pacs.held() == by_uid(sources)
 
 
-@pytest.mark.parametrize("make", [ct, image])
-def test_a_series_stays_whole_when_a_proxy_refuses_one_large_original(site, make):
+@pytest.mark.parametrize(("make", "status"), [(ct, 413), (image, 413), (image, 502)])
+def test_a_series_stays_whole_when_a_proxy_refuses_one_large_original(site, make, status):
     sizes = (96, 96, 200)
     sources = [make(head(n, (e, e)), InstanceNumber=n) for n, e in enumerate(sizes)]
     pacs = site(sources)
     pacs.run("--replace")
     before = pacs.held()
-    pacs.proxy.fault = lambda method, path, body: 413 if len(body) > 60_000 else None
-    assert "413" in pacs.run("--undo", status=1)
+    pacs.proxy.fault = lambda method, path, body: status if len(body) > 60_000 else None
+    assert f"HTTP {status}" in pacs.run("--undo", status=1)
     assert pacs.held() == before
     pacs.proxy.mend()
     pacs.run("--undo")
