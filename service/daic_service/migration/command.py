@@ -186,7 +186,9 @@ def migrate(
         except KeyboardInterrupt:
             terminal.say(f"Stopped. {_AGAIN}.")
             raise Exit(130) from None
-    if not well:
+    if room.exceeded:  # Also where the series was finished, since it could not go back.
+        terminal.say(f"daic: error: {room.exceeded}.")
+    if room.exceeded or not well:
         raise Exit(1)
 
 

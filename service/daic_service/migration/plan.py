@@ -266,9 +266,8 @@ class Planner:
         if not outcome.file or (olds and exact_both and idle):
             return Step(earlier or record.keeping(known.kept if known else None))
         if self._in_place:
-            record = record.keeping(
-                earlier.kept if earlier and earlier.kept and not is_new else self._keep(file)
-            )
+            kept = earlier.kept if earlier and not is_new else None
+            record = record.keeping(kept if kept and self._is_sound(kept) else self._keep(file))
         moves.append((outcome.file, self._state.work(self._study) / outcome.file.stem.lstrip(".")))
         return Step(record, str(moves[-1][1].relative_to(self._state.root)), tuple(olds))
 
@@ -292,6 +291,11 @@ class Planner:
             pixels=pixel_digest(result) if result and recoded else None,
             sender=self._sender(file),
         )
+
+    def _is_sound(self, kept: Original) -> bool:
+        with suppress(GoneError):
+            return bool(self._originals.fetch(kept))
+        return False
 
     def _keep(self, file: File) -> Original:
         root, sha256, member = self._state.originals, checksum(file.path), file.member

@@ -46,7 +46,8 @@ class Steps:
                 outcome = Outcome(fatal)
             else:
                 outcome = self._make(study, steps, earlier, references, fetched)
-            if isinstance(error := outcome.error, ObstacleError) and error.code in _FATAL:
+            error = self._site.quota.exceeded or outcome.error
+            if isinstance(error, ObstacleError) and error.code in _FATAL:
                 self._shared.budget.stop(error.code.sentence)
                 fatal = error
             self._record(steps, earlier, outcome, begun=fetched is None or bool(outcome.changed))

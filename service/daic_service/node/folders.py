@@ -74,7 +74,9 @@ class Archive:
             owner = self._state.stat()
             for path in paths:
                 with suppress(OSError):
-                    os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+                    # Even an idle chown would give the lock the change time of a copy's.
+                    if ((now := path.lstat()).st_uid, now.st_gid) != (owner.st_uid, owner.st_gid):
+                        os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
     def post(self, file: Path, sha256: str) -> Path:
         """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""

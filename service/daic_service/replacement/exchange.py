@@ -86,6 +86,19 @@ class Exchange:
         return not stood and self.is_in(swap.new)
 
     @property
+    def is_stuck(self) -> bool:
+        """Whether it may be begun, though an obstacle lets it go neither forward nor back."""
+        own = {self.swap.stand_in, self.swap.new.uid} - {each.uid for each in self.swap.old}
+        return bool(self.obstacle) and any(each.instance.uid in own for each in self.copies)
+
+    @property
+    def would_lose(self) -> bool:
+        """Whether the change would delete exact pixels of which daic has no sound copy."""
+        swap, held = self.swap, {each.instance.uid for each in self.copies}
+        has_exact = swap.original or any(each.file for each in swap.old if each.uid == swap.uid)
+        return not has_exact and swap.new.uid != swap.uid and swap.uid in held
+
+    @property
     def is_corrected(self) -> bool:
         """Whether the header in the PACS is not the one from which the new form was made."""
         known = {each.digest for each in (self.swap.new, *self.swap.old)}

@@ -43,6 +43,7 @@ class Replacement:
         self._changed: set[str] = set()
         #: Whether the last look found the change begun, or it has been begun since.
         self._begun: bool | None = None
+        self._stuck = False
 
     def inspect(self) -> Outcome:
         """What `run` would find. It changes nothing."""
@@ -130,6 +131,8 @@ class Replacement:
         """One note for the series."""
         for each, copy, heir in rejected:
             each.confirm(copy, heir)
+            if copy.instance.uid == heir.instance.uid:  # A note names a UID, and would take both.
+                raise ObstacleError(ReasonCode.HEADERS_DISAGREE, heir.instance.uid)
         each, copy, heir = rejected[0]
         old = [copy.instance for _, copy, _ in rejected]
         self._site.pacs.withdraw(old, heir.envelope, exact=copy.instance.uid == each.swap.uid)
@@ -163,6 +166,7 @@ class Replacement:
                     found.append(Exchange(site, change, reader, folder, swap, copies))
                 self._deleted = {e.swap.uid for e in found if e.swap.confirmed and not e.copies}
                 self._begun = any(each.is_begun for each in found)
+                self._stuck = any(each.is_stuck for each in found)
                 left = [each for each in found if each.swap.uid not in self._deleted]
                 yield sorted(left, key=lambda e: (not e.copies, _size(e.swap.new)))
             except ImageError as error:
@@ -195,6 +199,8 @@ class Replacement:
             raise ObstacleError(ReasonCode.CORRECTED_IN_PACS)
         for each in exchanges:
             newest(each.copies, each.swap)
+            if each.would_lose:
+                raise RefusedError(f"daic's exact copy of {each.swap.uid} is missing or damaged")
         if withdraw and (optional or not all(e.is_only_in(e.swap.new) for e in exchanges)):
             self._check_references(_replaced(exchanges))
 
@@ -222,13 +228,17 @@ class Replacement:
         if gone := [each.swap.new.uid for each in exchanges if not held[each.swap.new.uid]]:
             raise ObstacleError(ReasonCode.UPLOAD_VANISHED, gone[0])
         self._check_references(_replaced(exchanges))
+        # An old copy that moved to another patient just before its deletion has escaped it.
+        counts = (sum(len(held[uid]) for uid in each.swap.uids) for each in exchanges)
+        if self._site.pacs.deletes and max(counts, default=0) > 1:
+            raise MovedError
 
     def _deletion(self) -> ObstacleError:
         return ObstacleError(ReasonCode.DELETED_IN_PACS, counted(len(self._deleted), "instance"))
 
     def _outcome(self, error: RefusedError | None = None) -> Outcome:
         deleted, changed = frozenset(self._deleted), frozenset(self._changed)
-        return Outcome(error, deleted, changed=changed, optional=self._change.optional)
+        return Outcome(error, deleted, not self._stuck, changed, self._change.optional)
 
 
 def _forward(swap: Swap) -> Form:

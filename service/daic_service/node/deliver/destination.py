@@ -2,10 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
+from pathlib import Path
 
 from daic.batch.jobs import Outcome as Coded
+from daic.dicom.derivation import derived_uid
+from daic.errors import ImageError
 from daic.reasons import ReasonCode
+from daic_service.files.envelope import Envelope
+from daic_service.files.header import pixel_digest
 from daic_service.net.addresses import Service
 from daic_service.net.errors import UnsupportedError
 from daic_service.node.context import Parts, Setup
@@ -59,10 +64,28 @@ def look_before_loss(
 
 def verify_results(parts: Parts, setup: Setup, to: Destination, rows: Sequence[Stored]) -> None:
     """Raises unless the destination still holds these lossy results, or can never be asked."""
-    with suppress(UnsupportedError):
-        held = {each.uid for each in view_of(parts, setup, to).instances(rows[0].study_uid)}
+    with suppress(UnsupportedError), closing(view_of(parts, setup, to)) as pacs:
+        held = {each.uid: each for each in pacs.instances(rows[0].study_uid)}
         if not all(row.result_uid in held for row in rows):
             raise ObstacleError(ReasonCode.DELETED_IN_PACS)
+        for row in rows:
+            if not (file := pacs.download(held[str(row.result_uid)], parts.archive.scratch)):
+                raise ObstacleError(ReasonCode.DELETED_IN_PACS)
+            try:
+                if _has_other_pixels(row, file):
+                    raise ObstacleError(ReasonCode.CHANGED_IN_PACS)
+            finally:
+                file.unlink()
+
+
+def _has_other_pixels(row: Stored, file: Path) -> bool:
+    """A new UID is a digest of the pixels. A copy in another syntax cannot be held against it."""
+    try:
+        as_sent = Envelope.of(file).syntax == row.record["transfer_syntax"]
+        own = (row.source_uid, derived_uid(row.source_uid, pixel_digest(file)))
+    except ImageError:
+        return True
+    return as_sent and row.result_uid not in own
 
 
 def site_at(

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from daic.reasons import ReasonCode
@@ -19,6 +20,7 @@ from daic_service.node.settings import Destination
 from daic_service.originals.store import GoneError
 from daic_service.pacs.interface import Pace, Pacs
 from daic_service.replacement.change import Change, Form, ObstacleError, Outcome, Swap
+from daic_service.replacement.exchange import Site
 from daic_service.replacement.series import Replacement
 from daic_service.replacement.unseen import replace_unseen
 
@@ -70,24 +72,28 @@ class Replacer:
                 history[each.object].append(each)
             swaps = [self._swap(each, history[key]) for key, each in stored.items()]
             change = change_at(self._parts, self._to, first, swaps, first.is_lossy and not asked)
-            outcome = self._run(change, rows, withdraw=withdraw, asked=asked)
+            site = site_at(self._parts, self._to, self._pacs, self._store, self._pace)
+            try:
+                outcome = self._run(site, change, rows, withdraw=withdraw, asked=asked)
+            finally:
+                if harm := site.quota.exceeded:  # Whatever then became of the series.
+                    self._ledger.objects.flag(first, harm.code, f"at {self._to.name}")
         if outcome.whole:
             shutil.rmtree(change.folder, ignore_errors=True)
-        error = outcome.error
+        error = outcome.error and (harm or outcome.error)
         if error and not (
             isinstance(error, ObstacleError) and error.code != ReasonCode.UPLOAD_VANISHED
         ):
             raise error
         with self._ledger.transaction():
             if error:
-                self._hold(rows, first, outcome)
+                self._hold(rows, first, replace(outcome, error=error))
                 return []
             return self._record(rows, stored, change, outcome)
 
     def _run(
-        self, change: Change, rows: Sequence[Delivery], *, withdraw: bool, asked: bool
+        self, site: Site, change: Change, rows: Sequence[Delivery], *, withdraw: bool, asked: bool
     ) -> Outcome:
-        site = site_at(self._parts, self._to, self._pacs, self._store, self._pace)
         try:
             return Replacement(site, change, references_at(self._parts, change)).run(
                 withdraw=withdraw
