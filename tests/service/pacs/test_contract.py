@@ -1,8 +1,10 @@
 """What every backend of the PACS interface must do."""
 
 import io
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
+import numpy as np
 import pydicom
 import pytest
 
@@ -14,7 +16,9 @@ from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.interface import Instance
 from daic_service.pacs.query import Query
 from tests.support import peers
-from tests.support.images import save, slices, uids
+from tests.support.images import changed, image, save, slices, to_bytes, uids
+from tests.support.memory_pacs import MemoryPacs, MemoryServer
+from tests.support.orthanc_server import OrthancServer
 from tests.support.tools import free_port
 
 OPEN = {"DicomAlwaysAllowFind": True, "DicomAlwaysAllowGet": True, "DicomWeb": {"Enable": True}}
@@ -34,10 +38,15 @@ def address_of(kind, folder):
             yield parse_address(known.get(kind, f"ORTHANC@127.0.0.1:{port}"))
 
 
-@pytest.fixture(
-    scope="module", params=["folder", *(pytest.param(e, marks=pytest.mark.slow) for e in SERVERS)]
-)
+def slow(*kinds):
+    return [pytest.param(each, marks=pytest.mark.slow) for each in kinds]
+
+
+@pytest.fixture(scope="module", params=["folder", "memory", *slow(*SERVERS)])
 def pacs(request, tmp_path_factory):
+    if request.param == "memory":
+        yield MemoryPacs(MemoryServer())
+        return
     folder = tmp_path_factory.mktemp("pacs")
     with (
         address_of(request.param, folder) as address,
@@ -126,3 +135,105 @@ def test_a_server_that_does_not_answer_is_never_taken_for_an_empty_one(form, tmp
     ):
         with pytest.raises((UnreachableError, RefusedError)):
             ask()
+
+
+class Site:
+    """A server that can tell and do more: daic's view of it, and other people's."""
+
+    def __init__(self, pacs, server, send):
+        self.pacs, self.server, self.send = pacs, server, send
+
+    def held(self, study="1.2.3"):
+        return {each.key for each in self.pacs.instances(study)}
+
+
+@pytest.fixture(params=["memory", *slow("orthanc")])
+def site_with(request, tmp_path):
+    def memory(overwrites, quota):
+        server = MemoryServer(overwrites=overwrites)
+        server.quota = quota
+        return Site(MemoryPacs(server), server, lambda each: server.put(to_bytes(each), "SCANNER"))
+
+    def orthanc(overwrites, quota):
+        settings = {"OverwriteInstances": overwrites, "MaximumStorageSize": quota >> 20}
+        web, port = stack.enter_context(peers.orthanc(tmp_path / "o", **settings))
+        server = OrthancServer(web)
+        pacs = pacs_at(parse_address(server.address), Caller(), Decoder(Workers(), tmp_path))
+        return Site(pacs, server, partial(peers.send, port))
+
+    with ExitStack() as stack:
+        make = memory if request.param == "memory" else orthanc
+        yield lambda overwrites=False, quota=0: make(overwrites, quota)
+
+
+def test_one_uid_under_two_patients_is_two_instances(site_with):
+    site, (source,) = site_with(), slices(1)
+    assert site.server.put(to_bytes(source))
+    assert site.pacs.look("1.2.3").stamp and len(before := site.pacs.patients()) == 1
+    assert site.server.put(to_bytes(changed(source, PatientID="OTHER")))
+    held = site.pacs.locate("1.2.3", source.SeriesInstanceUID, source.SOPInstanceUID)
+    assert len({each.key for each in held}) == 2 and site.pacs.patients() > before
+    found = site.pacs.look("1.2.3")
+    assert (found.count, found.stamp) == (2, None)
+    assert [each.uid for each in site.pacs.find(Query())] == ["1.2.3"] * 2
+    for key in site.held():
+        site.server.remove(key)
+    assert site.pacs.patients() == frozenset()
+
+
+@pytest.mark.parametrize("overwrites", [False, True])
+def test_a_uid_that_it_has_is_ignored_or_overwritten(site_with, overwrites, tmp_path):
+    site, (source,) = site_with(overwrites), slices(1, PatientName="First")
+    site.server.put(to_bytes(source))
+    (key,) = site.held()
+    site.server.label(key, "teaching")
+    site.pacs.store(Envelope.of(save(changed(source, PatientName="Second"), tmp_path / "second")))
+    (held,) = site.pacs.instances("1.2.3")
+    found = read(site.pacs.download(held, tmp_path)).PatientName, site.server.labels(key)
+    assert found == (("Second", set()) if overwrites else ("First", {"teaching"}))
+
+
+def test_it_copies_notes_and_refuses_to_for_an_instance_that_is_gone(site_with):
+    site = site_with()
+    for each in slices(2):
+        site.server.put(to_bytes(each))
+    old, new = site.pacs.instances("1.2.3")
+    site.server.label(old.key, "teaching")
+    site.pacs.copy_notes(old, new)
+    assert site.server.labels(new.key) == {"teaching"}
+    site.server.remove(new.key)
+    for pair in ((old, new), (new, old)):
+        with pytest.raises(RefusedError):
+            site.pacs.copy_notes(*pair)
+
+
+def test_it_tells_senders_and_sizes(site_with):
+    site, (sent, uploaded) = site_with(), slices(2)
+    assert site.pacs.storage().used == 0
+    site.send(sent)
+    site.server.put(to_bytes(uploaded))
+    held = {each.uid: each for each in site.pacs.instances("1.2.3")}
+    senders = [site.pacs.sender(held[each.SOPInstanceUID]) for each in (sent, uploaded)]
+    assert senders == ["SCANNER", ""]
+    sizes = {uid: site.pacs.size_on_disk(each) for uid, each in held.items()}
+    assert sizes[uploaded.SOPInstanceUID] == len(to_bytes(uploaded))
+    assert site.pacs.storage().used == sum(sizes.values()) == site.pacs.look("1.2.3").size
+
+
+def test_at_its_quota_it_deletes_the_patient_that_was_stored_to_least_lately(site_with, tmp_path):
+    site = site_with(quota=1 << 20)
+
+    def store(patient, kilobytes):
+        pixels = np.zeros((kilobytes, 1024), np.uint8)
+        made = image(pixels, PatientID=patient, StudyInstanceUID=f"1.{patient}")
+        site.pacs.store(Envelope.of(save(made, tmp_path / "image")))
+
+    def patients():
+        return {each for each in "123" if site.held(f"1.{each}")}
+
+    for patient, kilobytes in (("1", 400), ("2", 400), ("1", 1), ("3", 400)):
+        store(patient, kilobytes)
+    assert patients() == {"1", "3"}
+    with pytest.raises(RefusedError):
+        store("3", 800)
+    assert patients() == {"1", "3"}
