@@ -15,8 +15,10 @@ NEWER_PYTHON ?= $(shell for each in python3.14 python3.13 python3.12 \
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 READERS ?= elements fragments packets
 FUZZ_SECONDS ?= 600
+HISTORIES ?= 20000
+SEED ?= 0
 
-.PHONY: demo test test-slow test-all test-codecs lint fuzz bench model clean
+.PHONY: demo test test-slow test-all test-codecs simulate lint fuzz bench model clean
 
 demo: $(VENV)/.run
 	@$(BIN)/daic demo
@@ -33,6 +35,9 @@ test-codecs:
 	@if [ -z "$(NEWER_PYTHON)" ]; then echo "No Python 3.12 or later here; set NEWER_PYTHON."; \
 	else $(MAKE) test PYTHON="$(NEWER_PYTHON)" VENV=$(VENV)-newer \
 		ARGS="tests/plugins/test_codecs.py -m 'slow or not slow'"; fi
+
+simulate: $(VENV)/.test
+	$(BIN)/python -m tests.simulation $(HISTORIES) $(SEED)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

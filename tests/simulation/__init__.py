@@ -1,0 +1,1 @@
+"""Histories of people, faults and daic, each step checked against the six invariants."""
