@@ -18,7 +18,7 @@ FUZZ_SECONDS ?= 600
 HISTORIES ?= 20000
 SEED ?= 0
 
-.PHONY: demo test test-slow test-all test-codecs simulate lint fuzz bench model clean
+.PHONY: demo test test-slow test-all test-codecs simulate mutations lint fuzz bench model clean
 
 demo: $(VENV)/.run
 	@$(BIN)/daic demo
@@ -38,6 +38,9 @@ test-codecs:
 
 simulate: $(VENV)/.test
 	$(BIN)/python -m tests.simulation $(HISTORIES) $(SEED)
+
+mutations: $(VENV)/.test
+	$(PYTEST) tests/simulation/mutation_check.py $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -22,7 +22,6 @@ def violation(machine, number, **options):
 violation_with_every_rule = cache(violation)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rule", MUTATIONS)
 def test_without_the_rule_an_invariant_is_broken(rule):
     machine = MUTATIONS[rule][0]
