@@ -127,6 +127,8 @@ class Steps:
                 records.append(record)
             elif begun and record.original and record.uid not in earlier:
                 records.append(replace(record, decision=None))  # It may be the last exact copy.
+            elif begun and record.kept and not earlier[record.uid].kept:
+                records.append(earlier[record.uid].keeping(record.kept))  # It came after a purge.
         self._state.settle(steps[0].record.study, records, steps)
 
     def _swap(self, step: Step, earlier: Record | None) -> Swap:
