@@ -813,7 +813,7 @@ class ReasonCode(StrEnum):
         "the PACS holds other pixels or other UIDs than daic recorded",
         "An instance in the PACS is not the image that daic recorded, so daic left its series "
         "as it is.",
-        "Compare the instance with its kept original, and delete the wrong one from the PACS.",
+        "Compare the instance with its kept original, and delete the one that is wrong.",
     )
     HEADERS_DISAGREE = (
         "headers_disagree",

@@ -12,12 +12,15 @@ from tests.simulation import histories
 from tests.simulation.migration import Migration
 from tests.simulation.node import Node
 
+#: Shrinking takes minutes, so only a single batch gets it.
+SHRINK = int(sys.argv[1]) <= histories.BATCH
+
 
 def _batch(number):
     machine = (Migration, Node)[number % 2]
     warnings.filterwarnings("ignore", module="pydicom")
     try:
-        return histories.run(machine, histories.BATCH, number), None
+        return histories.run(machine, histories.BATCH, number, shrink=SHRINK), None
     except Exception:  # noqa: BLE001 - shown by the parent
         return Counter(), f"{machine.__name__}, seed {number}:\n{traceback.format_exc()}"
 

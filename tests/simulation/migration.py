@@ -129,7 +129,8 @@ class Migration(Machine):
             self.model.end_purges()
         if run.recyclings and not run.is_disturbed:  # It cannot miss a patient that it never saw.
             self.require(require, run.status != 0, "untrue success", "a patient was pushed out")
-        for one in self.model.living():
+        for one, fact in () if flags.get("dry_run") else self.model.living().items():
+            fact.replaced |= run.status == 0 and any(e.is_compressed for e in now.in_pacs(one))
             is_lossy = any(each.pixels == "lossy" for each in now.in_pacs(one))
             (self._replaced.add if is_lossy and run.status == 0 else self._replaced.discard)(one)
         return run, now

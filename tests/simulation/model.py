@@ -23,6 +23,8 @@ class Fact:
     #: True if a person has put a second copy in the PACS, and daic has not yet been at work on it.
     sent_twice: bool = False
     labelled: bool = False
+    #: True once daic has finished a run with its result in the PACS, and so answers for it.
+    replaced: bool = False
 
 
 @dataclass

@@ -47,6 +47,9 @@ class Node(Machine):
         fault=FAULTS,
     )
     def begin(self, site, setup, first, strikes, fault):
+        if setup["way"] != "deletes" and site["knowledge"] == "roomy":
+            # A rejection note follows the whole series, so one image of room cannot be enough.
+            site = site | {"knowledge": "hidden"}
         self.open(site)
         world, self._setup = self.world, setup
         self._root = world.disk.root

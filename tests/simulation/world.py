@@ -78,8 +78,8 @@ class World:
             held = self.server.held[key]
             held.data = images.damaged(held.data)
             self._write_off()
-            # An acquired form with other pixels is, to anyone, a sender's new version of it.
-            self.model.facts[one].ruined |= not images.read(held.data).is_compressed
+            fact = self.model.facts[one]
+            fact.ruined |= not (fact.replaced or images.read(held.data).is_compressed)
 
     @contextmanager
     def running(self, fault):

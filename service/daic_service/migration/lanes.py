@@ -99,8 +99,9 @@ class Lane:
                 trip.fail(ObstacleError(ReasonCode.DELETED_IN_PACS, min(gone)), first.series)
             elif outcome.deleted and not undoing:
                 trip.notes.append(
-                    f"Series {first.series} was deleted from the PACS while daic was changing it, "
-                    "and stays deleted. Any originals that daic has of it are kept."
+                    f"Series {first.series}: someone deleted {len(outcome.deleted):,} of its "
+                    "instances from the PACS while daic was changing it. What was deleted stays "
+                    "deleted, and its originals are kept."
                 )
             for record in (each.record for each in steps if not outcome.error):
                 done = record.uid in standing | outcome.changed if undoing else True
@@ -170,7 +171,7 @@ class Lane:
         inside = {uid for each in files for uid in each.member.references}
         referenced = inside | state.referenced_outside(now.uid, own)
         stale = not known or known.is_stale(shared.policy.id)
-        planner = Planner(shared, self.site.pacs, self.originals, now.uid)
+        planner = Planner(shared, self.site, self.originals, now.uid)
         plan = planner.plan(files, referenced, stale=stale)
         if not (shared.dry_run or _is_as(now, self.source.look(now.uid))):
             shutil.rmtree(state.work(now.uid), ignore_errors=True)

@@ -24,7 +24,8 @@ from daic_service.migration.records import Record, Step
 from daic_service.migration.trip import Shared
 from daic_service.net.errors import UnsupportedError
 from daic_service.originals.store import GoneError, Original, Originals
-from daic_service.pacs.interface import Pacs
+from daic_service.replacement.change import ObstacleError
+from daic_service.replacement.exchange import Site
 
 _SURVEYED_AT_ONCE = 16
 
@@ -80,9 +81,10 @@ def _survey(chunk: tuple[Sequence[Path], bool], workers: Workers) -> list[Member
 class Planner:
     """For one study."""
 
-    def __init__(self, shared: Shared, target: Pacs, originals: Originals, study: str) -> None:
+    def __init__(self, shared: Shared, site: Site, originals: Originals, study: str) -> None:
         self._shared, self._state, self._study = shared, shared.state, study
-        self._target, self._originals = None if shared.dry_run else target, originals
+        self._target, self._originals = None if shared.dry_run else site.pacs, originals
+        self._decoder = site.decoder
         self._in_place = shared.in_place and not shared.dry_run
         self._job = replace(shared.job, scratch=None if shared.dry_run else shared.state.scratch)
         self._known = {each.uid: each for each in shared.state.records(study)}
@@ -94,6 +96,8 @@ class Planner:
                 works.append(self._work(series, stale=stale))
             except GoneError as error:
                 self._fail(series.fetched[0], str(error))
+            except ObstacleError as error:
+                self._trouble(series.fetched[0], "failed", error.code, error.detail)
         while works:
             again = []
             for work in run_series(works, self._shared.engine):
@@ -156,6 +160,7 @@ class Planner:
         return Envelope.of(file.path).syntax == record.decided.transfer_syntax
 
     def _work(self, series: _Series, *, stale: bool, afresh: bool = False) -> Work[_Series, File]:
+        self._check_pixels(series)
         records = series.records
         lossy = any(each.is_lossy for each in records.values())
         codes = (each.decided and each.decided.reason_code for each in records.values())
@@ -177,6 +182,22 @@ class Planner:
         whole = plan.kind in ("alone", "trial") or (lossy and plan.kind == "lossless")
         todo = [(file, self._job_for(file)) for file in self._inputs(series, whole=whole)]
         return Work(series, plan, todo)
+
+    def _check_pixels(self, series: _Series) -> None:
+        """An instance that has come again takes the place of its kept original. It must be it."""
+        for file in series.fetched if self._in_place else ():
+            known = self._known.get(file.member.uid)
+            if (
+                known
+                and known.kept
+                and self._came_again(file, known)
+                and self._is_sound(known.kept)
+            ):
+                original = self._originals.fetch(known.kept)
+                same = pixel_digest(file.path) == pixel_digest(original)
+                if not (same or self._decoder.same_pixels(file.path, original)):
+                    why = f"its original is {known.pack or original}"
+                    raise ObstacleError(ReasonCode.CHANGED_IN_PACS, why)
 
     def _job_for(self, file: File) -> Job:
         referenced = file.member.uid in self._referenced

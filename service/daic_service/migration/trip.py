@@ -91,6 +91,8 @@ class Trip:
             path /= name_of(decision.source_uid)
         path = path if decision.series_uid else path.parent
         self._reported[path] = Entry(path, output, decision)  # A later plan outdates an earlier.
+        if decision.reason_code == ReasonCode.CHANGED_IN_PACS:
+            self.obstacles.add(decision.reason_code)
         if decision.action == "failed" or decision.reason_code == ReasonCode.BROKEN_REFERENCE:
             self.outcome = "failed"
 

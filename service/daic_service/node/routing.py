@@ -145,6 +145,8 @@ class Dispatcher:
             old = old_forms(row, earlier, uid, sha256)
             arrived = any(e.there and e.delivered_at and e.sha256 == sha256 for e in earlier)
             replaces = bool(old) and (route.withdraws or not arrived)
+            # The lossy form may never have got there, and the exact one have been corrected since.
+            replaces |= row.state == "restored" and uid in there and asked != "resend"
             if not (only_if_new and uid in there):
                 deferred = route.final_only and bool(row.review_on) and not now
                 self._deliveries.add(

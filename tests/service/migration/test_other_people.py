@@ -294,11 +294,11 @@ def test_a_lossless_study_that_is_overwritten_is_compressed_again(site):
     assert pacs.size() == small < len(to_bytes(sources[0])) / 2
 
 
-def test_other_pixels_under_a_result_s_uid_stop_undo_and_purge(site):
+def test_other_pixels_under_a_result_s_uid_stop_every_change(site):
     pacs = site([source := image(head())], OverwriteInstances=True)
     pacs.run("--replace")
     load(pacs.web, [other := image(head(1), SOPInstanceUID=source.SOPInstanceUID)])
-    for flags in (("--undo",), ("--purge", "--keep-days", 0)):
+    for flags in (("--replace",), ("--undo",), ("--purge", "--keep-days", 0)):
         assert "other pixels" in pacs.run(*flags, status=1)
     assert pacs.held() == by_uid([other]) and pacs.kept() == by_uid([source])
 

@@ -13,6 +13,7 @@ from daic_service.node.archive.restore import Restorer
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Stored
 from daic_service.node.log import log
+from daic_service.node.recovery.record_files import write_records
 from daic_service.originals.store import GoneError
 
 _RETRY_SECONDS = 5
@@ -33,6 +34,8 @@ class Processor:
         if quiet_since < self._started:
             return False
         firsts = self._ledger.objects.settled(quiet_since, _SERIES_AT_ONCE)
+        if firsts:  # From here on, a ledger that lacks these objects is known to be an older one.
+            write_records(self._archive, self._ledger, 0)
         batches = [batch for first in firsts for batch in self._batches(first)]
         for work in run_series(map(self._work, batches), self._parts.engine):
             try:
