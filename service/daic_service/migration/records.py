@@ -51,6 +51,8 @@ class Record:
     pixels: str | None = None
     #: The AE title that the source had it from, which a PACS forgets once it is replaced.
     sender: str | None = None
+    #: 1 if its original came again after a purge, and so may have a newer header than the result.
+    resent: int = 0
 
     @property
     def decided(self) -> Decision | None:

@@ -28,6 +28,7 @@ ALTER TABLE studies ADD COLUMN size INTEGER;
 ALTER TABLE studies ADD COLUMN revision INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE objects ADD COLUMN pixels TEXT;
 ALTER TABLE objects ADD COLUMN sender TEXT;
+ALTER TABLE objects ADD COLUMN resent INTEGER NOT NULL DEFAULT 0;
 CREATE INDEX by_uid ON objects (uid);
 
 -- What each study's objects refer to outside it.

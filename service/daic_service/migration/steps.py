@@ -128,7 +128,7 @@ class Steps:
             elif begun and record.original and record.uid not in earlier:
                 records.append(replace(record, decision=None))  # It may be the last exact copy.
             elif begun and record.kept and not earlier[record.uid].kept:
-                records.append(earlier[record.uid].keeping(record.kept))  # It came after a purge.
+                records.append(replace(earlier[record.uid].keeping(record.kept), resent=1))
         self._state.settle(steps[0].record.study, records, steps)
 
     def _swap(self, step: Step, earlier: Record | None) -> Swap:
@@ -140,6 +140,8 @@ class Steps:
         # An instance that came again is compared with the original that came first.
         again = earlier is not None and len(step.replaces) > 1
         first = self.original_of(earlier) if again else original
+        if earlier and earlier.resent:
+            first = None
         old: list[Form] = []
         for series, uid, digest in step.replaces:
             if earlier and (uid, digest) == (earlier.result_uid, earlier.digest) and not old:
