@@ -44,15 +44,14 @@ class Replacer:
         history = self._history(self._ledger.objects.with_id(first.object))
         rows = [e for e in history if e.replaces and e.delivered_at is None]
         due = [each for each in rows if not each.stopped]
-        results = [each for each in due if each.kind == "result"]
         if self._at_once and len(due) == len(rows):
             return due
-        going = {each.object for each in rows if each.kind == "withdrawal"}
-        awaited = (e for e in history if e.kind == "result" and e.is_open)
-        if not self._at_once and (
-            results or all(e.stopped and e.object not in going for e in awaited)
-        ):
-            return results or due
+        if not self._at_once:
+            due = [each for each in due if each.kind == first.kind]
+            going = {each.object for each in rows if each.kind == "withdrawal"}
+            awaited = (each for each in history if each.kind == "result" and each.is_open)
+            if first.kind == "result" or all(e.stopped and e.object not in going for e in awaited):
+                return due
         wait = min(1 + (time.time() - first.queued_at) / 10, _LONGEST_WAIT_SECONDS)
         with self._ledger.transaction():
             for each in due:
