@@ -45,6 +45,8 @@ class Site:
     same_syntax: bool = False
     probe: RoutingProbe | None = None
     pace: Pace = lambda count: None
+    #: False if the site has not allowed daic to take anything back there.
+    withdraws: bool = True
 
 
 @dataclass
@@ -124,8 +126,18 @@ class Exchange:
 
     def send(self, form: Form) -> None:
         """As `store`, where nothing is about to be deleted, and so nothing is read back."""
-        if not self.is_in(form):
-            self._send(self._corrected(form))
+        if self.is_in(form):
+            return
+        pacs, envelope = self.site.pacs, self._send(self._corrected(form))
+        others = [each for each in self.copies if each.instance.uid != form.uid]
+        if crossed := next((e.instance for e in others if not self.reader.is_unchanged(e)), None):
+            # The upload has crossed a correction or a deletion. Only a note can take it back.
+            ours = pacs.locate(self.change.study, form.series, form.uid)
+            if ours and self.site.withdraws and others == self.copies:
+                pacs.withdraw(ours, envelope, exact=True)
+            there = pacs.locate(crossed.study, crossed.series, crossed.uid)
+            code = ReasonCode.CORRECTED_IN_PACS if there else ReasonCode.DELETED_IN_PACS
+            raise ObstacleError(code, f"while daic was sending {form.uid}; check that instance")
 
     def remove(self, copies: Sequence[Copy], heir: Copy) -> None:
         """They are compared once more, after `heir` has been read back."""

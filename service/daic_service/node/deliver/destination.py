@@ -97,7 +97,15 @@ def site_at(
 ) -> Site:
     """The node's deliveries make a PACS grow anyway, so only a known quota stops a restore."""
     quota = Quota(to.quota, math.inf)
-    return Site(pacs, parts.decoder, parts.archive.scratch, quota, store, pace=pace)
+    return Site(
+        pacs,
+        parts.decoder,
+        parts.archive.scratch,
+        quota,
+        store,
+        pace=pace,
+        withdraws=bool(to.withdraw),
+    )
 
 
 def change_at(
