@@ -14,7 +14,7 @@ from daic.pipeline.decision import Decision
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
 from daic_service.migration.plan import File, Plan, Planner, survey
-from daic_service.migration.records import Record, Study
+from daic_service.migration.records import Record, Step, Study
 from daic_service.migration.steps import Steps
 from daic_service.migration.trip import Shared, Trip
 from daic_service.net.errors import RefusedError
@@ -60,9 +60,8 @@ class Lane:
         trip, known = Trip(Found(uid)), self._state.study(uid)
         lossy = (each.uid for each in self._state.records(uid) if each.is_lossy)
         assert known
-        if self._state.referenced_outside(uid, lossy) - set(json.loads(known.refers_to)) or (
-            known.policy is None and not self._state.steps(uid)
-        ):
+        new = self._state.referenced_outside(uid, lossy) - set(json.loads(known.refers_to))
+        if (new or known.policy is None) and not self._state.steps(uid):
             try:
                 if now := self.source.look(uid):
                     self._migrate(trip, now, counted=False)
@@ -74,19 +73,20 @@ class Lane:
         """The steps that an earlier run left."""
         trip, known = Trip(Found(uid)), self._state.study(uid)
         assert known
-        self.store(trip, known, self.steps.references(known))
+        self.store(trip, known, self._state.steps(uid), self.steps.references(known))
         return trip
 
     def store(
         self,
         trip: Trip,
         study: Study,
+        todo: Sequence[Step],
         references: References,
         fetched: Mapping[Instance, Path] | None = None,
     ) -> bool:
-        """Carries out the study's steps. False if it must be planned again."""
+        """Carries out steps that are written down. False if it must be planned again."""
         current, standing = True, {e.uid for e in self._state.records(study.uid) if e.decision}
-        for steps, outcome in self.steps.run(study, references, fetched):
+        for steps, outcome in self.steps.run(study, todo, references, fetched):
             first, error = steps[0].record, outcome.error
             undoing = not first.decision
             if isinstance(error, ObstacleError) and error.code in _OUTDATED and outcome.whole:
@@ -195,7 +195,9 @@ class Lane:
         state.note(study, plan.steps)
         seen = (each.member.uid for each in files)
         references = References(seen, referenced, sources=shared.policy.protect_sources)
-        current = self.store(trip, study, references, fetched if shared.in_place else {})
+        current = self.store(
+            trip, study, plan.steps, references, fetched if shared.in_place else {}
+        )
         if any(each.decision.action == "failed" for each in trip.entries):
             return True
         return current and self._finish(study, now, plan, None if stale else known)

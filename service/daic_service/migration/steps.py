@@ -33,11 +33,15 @@ class Steps:
         self._site, self._originals = site, originals
 
     def run(
-        self, study: Study, references: References, fetched: Mapping[Instance, Path] | None = None
+        self,
+        study: Study,
+        todo: Sequence[Step],
+        references: References,
+        fetched: Mapping[Instance, Path] | None,
     ) -> Iterator[tuple[Sequence[Step], Outcome]]:
         """With no `fetched`, an earlier run may have begun them."""
         by_series = defaultdict(list)
-        for step in self._state.steps(study.uid):
+        for step in todo:
             by_series[step.record.series].append(step)
         earlier = {each.uid: each for each in self._state.records(study.uid)}
         fatal = None

@@ -50,7 +50,7 @@ def put_back(lane: Lane, trip: Trip, study: Study, records: Sequence[Record]) ->
     references = lane.steps.references(study)
     if not lane.shared.dry_run:
         lane.shared.state.note(replace(study, policy=None), steps)
-        lane.store(trip, study, references, {})
+        lane.store(trip, study, steps, references, {})
         return
     change = lane.steps.change(study, steps, {each.uid: each for each in records})
     outcome = Replacement(lane.site, change, references).inspect()
