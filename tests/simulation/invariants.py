@@ -22,15 +22,18 @@ def nothing_is_lost(model, now, server):
             require(any(LABEL in each for each in labels), "lost", f"{one} has lost its label")
 
 
-def originals_go_rightly(model, now, *, may_purge, killed, results):
-    """`results` gives the copies of an image that can stand for its original."""
+def originals_go_rightly(model, now, *, may_purge, killed, results, present):
+    """`results` gives the copies of an image that can stand for its original.
+
+    `present` are the images that had been sent when the step began. Others may follow a purge.
+    """
     living = model.living()
     for one in [e for e, fact in living.items() if fact.exact and not now.has_exact(e)]:
         living[one].exact = False
         if living[one].purging:
             continue
         require(may_purge(one), "lost", f"the exact pixels of {one} went before their time")
-        for other in (each for each in living if each.series == one.series):
+        for other in (each for each in living if each.series == one.series and each in present):
             sound = any(each.pixels != "damaged" for each in results(other))
             require(sound, "lost", f"{one} was purged, though {other} has no sound result")
             kept = [each for each in now.on_disk(other) if each.pixels == "exact"]

@@ -58,6 +58,7 @@ class Machine(RuleBasedStateMachine):
         """Runs daic, and checks what must hold however that ended. Gives the run and the files."""
         world, self._has_failed = self.world, True
         before, keys = world.view(), dict(self.model.keys)
+        present = set(self.model.facts)
         with world.running(fault) as run:
             action()
         if run.killed:
@@ -74,6 +75,7 @@ class Machine(RuleBasedStateMachine):
             now,
             may_purge=may_purge,
             killed=run.killed,
+            present=present,
             results=lambda one: self.results(now, one),
         )
         invariants.nothing_is_misfiled(self.model, before, now)
