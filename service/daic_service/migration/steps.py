@@ -131,9 +131,14 @@ class Steps:
                 records.append(record)
             elif begun and record.original and record.uid not in earlier:
                 records.append(replace(record, decision=None))  # It may be the last exact copy.
-            elif begun and record.kept and not earlier[record.uid].kept:
+            elif begun and self._has_the_only_original(record, earlier.get(record.uid)):
                 records.append(replace(earlier[record.uid].keeping(record.kept), resent=1))
         self._state.settle(steps[0].record.study, records, steps)
+
+    def _has_the_only_original(self, record: Record, earlier: Record | None) -> bool:
+        """It has come again, and the first one has been purged or is damaged."""
+        is_new = earlier is not None and record.kept not in (None, earlier.kept)
+        return is_new and not self.original_of(earlier)
 
     def _swap(self, step: Step, earlier: Record | None) -> Swap:
         record, original = step.record, self.original_of(step.record)
