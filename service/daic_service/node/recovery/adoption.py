@@ -12,16 +12,22 @@ from functools import lru_cache
 from pathlib import Path
 
 from daic.batch import jobs
+from daic.dicom.derivation import derived_uid
+from daic.errors import ImageError
 from daic.pipeline.decision import Decision
 from daic.pipeline.members import origin_of
 from daic.reasons import ReasonCode
 from daic.runtime.isolation import WorkerLostError, Workers
+from daic_service.files.header import pixel_digest
 from daic_service.files.tree import ASIDE, series_folder
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Content, Stored
 from daic_service.node.receive.identity import Identity, Questions, identify, identify_unread
 from daic_service.node.recovery.survey import files_in
+
+#: No file has it, so a result that is entered with it is never delivered or relied on.
+_NO_CHECKSUM = "damaged"
 
 
 class Adopter:
@@ -96,16 +102,19 @@ class Adopter:
             result_uid=member.uid,
             result_series_uid=member.series if member.series != row.series_uid else None,
         )
+        is_damaged = is_lossy and not _has_its_pixels(file, row.source_uid, member.uid)
         kept = self._archive.original(row.source_sha256)
         original = self.content_of(kept) if is_lossy and kept.is_file() else None
         self._objects.archive(
             row,
             decision,
             path,
-            identity.file_sha256,
+            _NO_CHECKSUM if is_damaged else identity.file_sha256,
             original=original,
             shadow_bytes=None,
         )
+        if is_damaged:
+            self._objects.flag(row, ReasonCode.RESULT_DAMAGED)
         if is_lossy and not original and not self.find_packed(row):
             self._objects.purge_original(row)
         return self._objects.fresh(row)
@@ -121,6 +130,13 @@ class Adopter:
                 self._objects.pack_original(row, str(pack), Content(file.sha256, file.size))
                 return True
         return False
+
+
+def _has_its_pixels(result: Path, source_uid: str, uid: str) -> bool:
+    """A new UID is a digest of the pixels that were judged."""
+    with suppress(ImageError):
+        return uid in (source_uid, derived_uid(source_uid, pixel_digest(result)))
+    return False
 
 
 def _read(file: Path, questions: Questions) -> tuple[Identity, str | None]:
