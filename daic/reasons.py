@@ -786,6 +786,12 @@ class ReasonCode(StrEnum):
         "Set PythonScript in Orthanc's configuration to the installed script, and restart Orthanc.",
     )
 
+    SERIES_SPLIT = (
+        "series_split",
+        "a late image must keep its UID, and the rest of its series cannot be restored",
+        "The series now has lossy images and an exact one, so some programs show it in two parts.",
+        "Send the original series to the PACS from another copy, and run the migration again.",
+    )
     SENDER_UNKNOWN = (
         "sender_unknown",
         "the PACS no longer knows who sent it, and the policy has a rule on the sender",

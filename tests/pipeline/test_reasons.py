@@ -39,6 +39,7 @@ NOT_GIVEN_BY_THE_CORE = {
     "not_archived",
     "recovered",
     "series_at_destination",
+    "series_split",
     "series_unfinished",
     "series_unreadable",
     "shadow_mode",

@@ -1,5 +1,6 @@
 """Histories of `daic migrate`."""
 
+import re
 import time
 from functools import partial
 
@@ -26,6 +27,8 @@ class Migration(Machine):
         self._since = {}
         #: The images that daic has been seen to replace, and not to put back.
         self._replaced = set()
+        #: The series of which daic has said, with a failure, that they stay split.
+        self._told_split = set()
         for study in STUDIES[-first:] if by_age else STUDIES[:first]:
             self.people.store(study)
         self.label_all()
@@ -66,7 +69,7 @@ class Migration(Machine):
         if run.status == 0 and not run.is_disturbed:
             for fact in self.model.facts.values():
                 fact.sent_twice = False
-            split = self.require(invariants.nothing_is_doubled, self.model, now)
+            split = self.require(invariants.nothing_is_doubled, self.model, now) - self._told_split
             self.require(require, not split, "untrue success", f"series {split} is part lossy")
             self.require(invariants.references_hold, self.model, now, keys)
         elif run.status == 0:
@@ -125,6 +128,8 @@ class Migration(Machine):
         self._since = dict.fromkeys(self.model.facts, began) | self._since
         if run.status != 0:  # A reference that nothing can mend any more is reported once.
             self.model.keys = {e: uid for e, uid in self.model.keys.items() if now.has_exact(e)}
+        if run.status != 0:
+            self._told_split |= set(re.findall(r"/([\d.]+)/\S+ lossy: a late image", run.said))
         if run.status == 0 and not flags.get("dry_run"):
             self.model.end_purges()
         if run.recyclings and not run.is_disturbed:  # It cannot miss a patient that it never saw.

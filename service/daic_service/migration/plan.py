@@ -252,6 +252,8 @@ class Planner:
             for file, _ in done:
                 self._trouble(file, "failed", ReasonCode.SERIES_UNREADABLE)
             return
+        if work.plan.kind == "lossy" and work.tally.held_by:
+            self._trouble(work.about.fetched[0], "lossy", ReasonCode.SERIES_SPLIT)
         fetched = {each.member.uid: each.path for each in work.about.fetched}
         moves: list[tuple[Path, Path]] = []
         for file, outcome in done:

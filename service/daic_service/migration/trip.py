@@ -19,6 +19,9 @@ from daic_service.pacs.interface import Pace
 from daic_service.pacs.query import Found
 from daic_service.replacement.change import ObstacleError
 
+#: No later run could mend these, so they fail the run that finds them, and only that one.
+_BEYOND_REPAIR = (ReasonCode.BROKEN_REFERENCE, ReasonCode.SERIES_SPLIT)
+
 
 class Budget:
     """How many more studies and bytes a run may take up."""
@@ -79,7 +82,7 @@ class Trip:
     files: dict[Path, Path] = field(default_factory=dict)
     folder: Path | None = None
     seconds: float = 0
-    _reported: dict[Path, Entry] = field(default_factory=dict)
+    _reported: dict[tuple[Path, bool], Entry] = field(default_factory=dict)
 
     @property
     def entries(self) -> list[Entry]:
@@ -90,10 +93,11 @@ class Trip:
         if decision.source_uid:
             path /= name_of(decision.source_uid)
         path = path if decision.series_uid else path.parent
-        self._reported[path] = Entry(path, output, decision)  # A later plan outdates an earlier.
-        if decision.reason_code == ReasonCode.CHANGED_IN_PACS:
+        # A later plan outdates an earlier one, but hides nothing that needs a person.
+        self._reported[path, decision.needs_attention] = Entry(path, output, decision)
+        if decision.reason_code in (*_BEYOND_REPAIR, ReasonCode.CHANGED_IN_PACS):
             self.obstacles.add(decision.reason_code)
-        if decision.action == "failed" or decision.reason_code == ReasonCode.BROKEN_REFERENCE:
+        if decision.action == "failed" or decision.reason_code in _BEYOND_REPAIR:
             self.outcome = "failed"
 
     def fail(self, error: Exception, series: str | None = None) -> None:

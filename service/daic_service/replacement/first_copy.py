@@ -33,6 +33,7 @@ def store_new(site: Site, study: str, forms: Sequence[Form]) -> None:
             # Nothing is deleted on the strength of it, and a login may be allowed only to store.
             with suppress(UnreachableError):
                 _read_back(site, [Instance(study, form.series, form.uid)], envelope, needed=False)
+    quota.audit(pacs)
 
 
 def _read_back(site: Site, held: Sequence[Instance], sent: Envelope, *, needed: bool) -> None:

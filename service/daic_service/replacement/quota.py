@@ -45,8 +45,9 @@ class Quota:
         #: The most that this run has seen it hold. The quota may have been lowered since others.
         self._proven = 0
         self._measuring = 0
-        self._patients: frozenset[str] | None = None
-        self._unchecked = 0
+        self._patients: frozenset[str] = frozenset()
+        #: The uploads that may have pushed a patient out, since the patients were last listed.
+        self.unchecked = 0
         #: The growth of the series that a dry run has gone through.
         self.planned = 0
         #: Set once the PACS has deleted a patient.
@@ -116,18 +117,27 @@ class Quota:
         """Sets `exceeded` if it made the PACS delete a patient."""
         with self._turn:
             risky = self.limit is None and self._used + count > self._proven
-            before = (self._patients or pacs.patients()) if risky else None
-            self._patients = before
+            if risky:
+                self._patients = self._patients or pacs.patients()
+                self.unchecked += 1
+            elif not self.unchecked:
+                self._patients = frozenset()
         yield
         with self._turn:
             self._used, self._grown = self._used + count, self._grown + count
-            self._unchecked += 1
-            if before and self._unchecked * _PATIENTS_AN_UPLOAD > len(before):
-                self._patients, self._unchecked = pacs.patients(), 0
-                if gone := before - self._patients:
+            if self.unchecked * _PATIENTS_AN_UPLOAD > len(self._patients):
+                self.audit(pacs)
+
+    def audit(self, pacs: Pacs) -> None:
+        """Sets `exceeded` if a patient has gone since the uploads that are still unchecked."""
+        with self._turn:
+            if self.unchecked:
+                now = pacs.patients()
+                if gone := self._patients - now:
                     self._used = self._proven = (pacs.storage() or Storage(0)).used
                     lost = f"{counted(len(gone), 'patient')}, such as {min(gone)}"
                     self.exceeded = ObstacleError(ReasonCode.PATIENT_RECYCLED, lost)
+                self._patients, self.unchecked = now, 0
 
     def freed(self, count: int) -> None:
         with self._turn:

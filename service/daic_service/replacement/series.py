@@ -122,6 +122,7 @@ class Replacement:
                         each.remove(others, heir)
                     else:
                         rejected += [(each, copy, heir) for copy in others]
+            self._site.quota.audit(self._site.pacs)
             if withdraw and (self._changed or rejected):
                 self._check_afterwards(exchanges)
             if rejected:

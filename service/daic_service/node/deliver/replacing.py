@@ -21,6 +21,7 @@ from daic_service.originals.store import GoneError
 from daic_service.pacs.interface import Pace, Pacs
 from daic_service.replacement.change import Change, Form, ObstacleError, Outcome, Swap
 from daic_service.replacement.exchange import Site
+from daic_service.replacement.quota import Quota
 from daic_service.replacement.series import Replacement
 from daic_service.replacement.unseen import replace_unseen
 
@@ -36,6 +37,8 @@ class Replacer:
         self._parts, self._to, self._ledger = parts, to, parts.ledger
         self._pacs, self._store, self._pace = view_of(parts, setup, to, store), store, pace
         self._originals = parts.archive.originals()
+        #: From a try that failed before it could tell whether a patient had disappeared.
+        self._unchecked: Quota | None = None
         #: A rejection note goes only once the destination has committed to what replaces it.
         self._at_once = self._pacs.deletes and to.withdraw is not None
 
@@ -72,9 +75,11 @@ class Replacer:
             swaps = [self._swap(each, history[key]) for key, each in stored.items()]
             change = change_at(self._parts, self._to, first, swaps, first.is_lossy and not asked)
             site = site_at(self._parts, self._to, self._pacs, self._store, self._pace)
+            site = replace(site, quota=self._unchecked or site.quota)
             try:
                 outcome = self._run(site, change, rows, withdraw=withdraw, asked=asked)
             finally:
+                self._unchecked = site.quota if site.quota.unchecked else None
                 if harm := site.quota.exceeded:  # Whatever then became of the series.
                     self._ledger.objects.flag(first, harm.code, f"at {self._to.name}")
         if outcome.whole:
