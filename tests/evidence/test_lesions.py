@@ -95,6 +95,7 @@ def test_validate_is_seeded_and_reports(tmp_path):
     assert "1.000 (1.000 to 1.000)" in tools.daic(*command, "--policy", "lossless").stdout
 
 
+@pytest.mark.slow
 def test_validate_beyond_the_head_in_slices_slabs_and_reformats(tmp_path):
     for n in range(7):
         place = {"ImagePositionPatient": [0, 0, 2 * n], "PixelSpacing": [1, 1]}

@@ -81,6 +81,7 @@ def test_an_archive_gives_its_originals(folder, name):
     assert images_in(copies) == PIXELS[name]
 
 
+@pytest.mark.slow
 def test_a_node_sends_what_it_owes_and_no_more(folder):
     archive, site = folder / "archive", Site(folder)
     files, stopped = tools.tree(archive), {"held": 2, "deferred": 2}

@@ -75,3 +75,51 @@ def test_originals_stay_if_a_pruned_result_has_rotted_in_the_pacs():
 def test_a_killed_node_is_not_taken_for_a_copy():
     with history(Node, "kill") as state:
         state.begin(SITE, SETUP | {"reading": True}, 1, "on arrival", Fault("kill", "write", 3))
+
+
+NOTES = SETUP | {"way": "takes notes"}
+
+
+def test_a_deletion_that_crosses_an_upload_is_noticed_where_only_notes_withdraw():
+    with history(Node, "delete") as state:
+        state.begin(SITE, NOTES, 1, "on restoring", Fault("delete", "store", 0, "1.1"))
+
+
+def test_a_patient_that_is_pushed_out_is_noticed_after_a_failed_look_up():
+    with history(Node, "502 once") as state:
+        state.begin(SITE, NOTES, 2, "on arrival", None)
+        state.hit_quota(0, recycles=True)
+        state.restore("1.2", Fault("502 once", "request", 5))
+
+
+def test_a_repair_does_not_trust_a_lossy_result_that_is_damaged():
+    with history(Node, "repaired") as state:
+        state.begin(SITE, SETUP | {"by_age": True}, 2, "with age", Fault("kill", "write", 11))
+        state.damage_file(5, in_pacs=False)
+        state.restore_older_ledger(3, None)
+        state.let_the_rule_on_age_fall_due(None)
+
+
+def test_a_run_that_must_leave_a_series_split_fails():
+    (late,) = (each for each in SLICES if each.late and each.study == "1.1")
+    with history(Migration, "purged") as state:
+        state.begin(SITE, by_age=False, first=1, fault=None)
+        state.purge(0, None)
+        state.store("1.1", late=True)
+        state.add_key_image(late, as_acquired=True)
+
+
+def test_a_resent_original_outlasts_a_failed_change_if_the_first_is_damaged():
+    with history(Migration, "refuse") as state:
+        state.begin(SITE, by_age=False, first=1, fault=None)
+        state.send_again("1.1", corrected=True)
+        state.damage_file(0, in_pacs=False)
+        state.replace(Fault("refuse", "store", 1))
+
+
+def test_a_name_that_is_corrected_after_a_purge_outlasts_a_failed_change():
+    with history(Migration, "refuse") as state:
+        state.begin(SITE, by_age=False, first=1, fault=None)
+        state.purge(0, None)
+        state.send_again("1.1", corrected=True)
+        state.replace(Fault("refuse", "withdraw", 0))

@@ -200,6 +200,7 @@ def test_a_break_is_suggested_after_thirty_minutes(study):
         assert "Image 3 of" in web.get(links[0]).text
 
 
+@pytest.mark.slow
 def test_export_stops_when_the_originals_score_worst(study):
     assert "no answers" in tools.daic("study", "export", study, status=2).stderr
     with served(study) as links:
@@ -246,6 +247,7 @@ def test_what_is_refused(study, scans, tmp_path):
     assert "burnt into it" in refusal("create", burnt, "-o", tmp_path / "new")
 
 
+@pytest.mark.slow
 def test_slices_are_dropped_and_added_after_rating_has_begun(study, tmp_path):
     with served(study) as links:
         rate_over_http(study, links[0], "r1")

@@ -186,6 +186,7 @@ def test_nothing_sent_gives_the_answer_away_under_the_noise_judge(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_site_can_bring_its_own_findings(scans, tmp_path):
     rows = [
         "Our cases",

@@ -76,6 +76,7 @@ def test_a_study_sent_again_is_delivered_again_but_never_circles(tmp_path):
     assert len(node.files()) == 2 and "came back too often" in node.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_refused_object_is_tried_decoded_then_held_and_a_person_decides(tmp_path):
     picky, duplicate, bad = (image(head(n), StudyInstanceUID=f"1.2.{n}") for n in range(3))
     port, answers = free_port(), {duplicate.SOPInstanceUID: 0x0111, bad.SOPInstanceUID: 0xC000}
