@@ -8,7 +8,8 @@ from tests.simulation import histories
 from tests.simulation.invariants import ViolationError
 from tests.simulation.mutations import MUTATIONS, without
 
-_SEEDS = range(10)
+#: The rarest fault shows in about one history of a thousand.
+_SEEDS = range(30)
 
 
 def violation(machine, number, **options):
