@@ -9,7 +9,7 @@ from daic.cli import options, terminal
 from daic.runtime.wording import counted
 
 if TYPE_CHECKING:
-    from daic.evidence.lesions.analysis import Validation
+    from daic.evidence.lesions.analysis import Sample, Validation
 
 
 def validate(
@@ -25,7 +25,7 @@ def validate(
         int, Option(min=1, metavar="N", help="Sets of lesions of each size in a slice.")
     ] = 3,
     sharp: Annotated[
-        bool, Option("--sharp", help="Sharp discs of 2, 4 and 7 pixels, for blurred lesions.")
+        bool, Option("--sharp", help="Sharp discs of 2, 4 and 7 pixels, and no other shape.")
     ] = False,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
@@ -34,8 +34,9 @@ def validate(
 ) -> None:
     """Test whether faint lesions survive a policy.
 
-    It adds lesions to uniform tissue in copies of your own slices, compresses them, and scores them
-    with two model observers. For body CT, MR and radiographs, pass --policy archive.
+    It adds discs, thin lines and points to uniform tissue in copies of your own slices, compresses
+    them, and scores them with two model observers. For body CT, MR and radiographs, pass
+    --policy archive.
     """
     from daic.batch import executors
     from daic.evidence.lesions.analysis import analyse
@@ -54,7 +55,7 @@ def validate(
     )
     check_destination(report, inputs)
     found = sample(inputs, chosen, slices, seed, judged, has_tissue)
-    tasks = slice_trials(found, rounds, seed, sharp=sharp)
+    tasks = slice_trials(found, rounds, seed, sharp=sharp, fine=not sharp)
     tasks += [] if sharp else volume_trials(found, rounds, seed)
     with executors.local(jobs) as engine:
         trials = list(terminal.progress(in_order(tasks, engine), len(tasks), "Testing"))
@@ -72,7 +73,13 @@ def validate(
 
 
 def _show(result: "Validation", policy: str) -> None:
-    from daic.evidence.lesions.analysis import NAMES, OBSERVERS
+    from daic.evidence.lesions.analysis import (
+        ENOUGH_SITES,
+        LEAST_SITES,
+        NAMES,
+        OBSERVERS,
+        LesionResult,
+    )
 
     terminal.show(
         f"Policy {policy}: {counted(result.slices, 'slice')}, {result.lossy_slices} lossy, "
@@ -81,15 +88,30 @@ def _show(result: "Validation", policy: str) -> None:
     if result.predicted:
         terminal.show(f"The noise judge predicts at least {result.predicted:.3f} of d′ kept.")
     titles = [f"d′ kept, {title}" for title in OBSERVERS.values()]
-    rows = [["", "lesion", "sites", "d′", *titles, "contrast kept"]]
-    for each in result.both:
-        before = each.observers["simple"].d_prime_original.value
-        kept = (f"{each.observers[name].d_prime_kept:.3f}" for name in OBSERVERS)
-        lesion = f"{each.size}, ±{each.contrast:.3g}"
-        shares = (*kept, f"{each.contrast_kept.value:.3f}")
-        rows.append([each.where, lesion, f"{each.sites:,}", f"{before:.2f}", *shares])
+    rows = [["", "shape", "sites", "blur, px", *titles]]
+    for shape in result.shapes:
+        kept = [f"{shape.d_prime_kept[name]:.3f}" for name in OBSERVERS]
+        rows.append(
+            [f"{shape.where} tissues", shape.what, _sites(shape), f"{shape.blur:.2f}", *kept]
+        )
     terminal.show()
     terminal.table(rows, "<<>")
+    rows = [["", "lesion", "sites", "d′", *titles, "contrast kept"]]
+    for each in result.by_tissue:
+        lesion, figures = each.what, ["–"] * 4
+        if isinstance(each, LesionResult):
+            before = each.observers["simple"].d_prime_original.value
+            kept = [f"{each.observers[name].d_prime_kept:.3f}" for name in OBSERVERS]
+            lesion += f", ±{each.contrast:.3g}"
+            figures = [f"{before:.2f}", *kept, f"{each.contrast_kept.value:.3f}"]
+        rows.append([each.where, lesion, _sites(each), *figures])
+    terminal.show()
+    terminal.table(rows, "<<>")
+    if not all(each.enough_sites for each in result.by_tissue):
+        terminal.show(
+            f"* Under {ENOUGH_SITES} sites are too few for a good figure, and under {LEAST_SITES} "
+            "for any. Give more slices, or raise --slices or --rounds."
+        )
     rows = [["8 mm regions", "number", "mean", "change", "largest", "deviation", "after"]]
     for found in result.regions:
         means = (
@@ -108,3 +130,7 @@ def _show(result: "Validation", policy: str) -> None:
         terminal.show(
             f"Lung under −950 HU: {lung.original:.2%} before, {lung.compressed:.2%} after."
         )
+
+
+def _sites(sample: "Sample") -> str:
+    return f"{sample.sites:,}{' ' if sample.enough_sites else '*'}"

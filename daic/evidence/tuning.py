@@ -57,7 +57,8 @@ def tune(slices: Sequence[Slice], policy: Policy, trials: int, engine: Engine) -
     found = explore(start, parameters, trials, lambda encoding: size(fitted, encoding))
     first, second = (1 - size(part, found) / size(part, start) for part in (fitted, held))
     try:
-        lesions = _validate(held, start, engine), _validate(held, found, engine)
+        both = _validate(held, start, engine), _validate(held, found, engine)
+        lesions = both if all(each.both for each in both) else None
     except UsageError:
         lesions = None
     return Tuning(found, split_by, (len(fitted), len(held)), (first, second), lesions)

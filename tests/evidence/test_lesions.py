@@ -109,6 +109,7 @@ def test_validate_beyond_the_head_in_slices_slabs_and_reformats(tmp_path):
     both = [each for each in found["lesions"] if each["polarity"] == "both"]
     seen = {each["tissue"] if each["view"] == "slice" else each["view"] for each in both}
     assert seen >= {"lung", "soft tissue", "high signal", "slab", "reformat"}
+    both = [each for each in both if each["enough_sites"]]
     assert min(o["d_prime_kept"]["high"] for e in both for o in e["observers"].values()) > 0.97
     lung = found["lung_under_950"]
     assert 0 < lung["original"] == pytest.approx(lung["compressed"], abs=0.005)

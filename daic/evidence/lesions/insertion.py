@@ -96,10 +96,13 @@ def choose_sites(uniform: NDArray[np.bool_], lesion: Lesion, rng: np.random.Gene
 def insert(
     frame: Frame, profile: Grid, sites: Sites, contrasts: Grid, rng: np.random.Generator
 ) -> Frame:
-    """A copy with a lesion at each site. Random rounding keeps a contrast of under one value."""
-    pixels, reach = frame.pixels.astype(np.int32), len(profile) // 2
-    for (y, x), contrast in zip(sites, contrasts, strict=True):
-        added = np.floor(profile * contrast / frame.slope + rng.random(profile.shape))
+    """A copy with a lesion at each site. `profile` is one for all the sites, or one for each.
+
+    Random rounding keeps a contrast of under one value.
+    """
+    pixels, reach = frame.pixels.astype(np.int32), profile.shape[-1] // 2
+    for (y, x), lesion in zip(sites, profile * contrasts[:, None, None], strict=True):
+        added = np.floor(lesion / frame.slope + rng.random(lesion.shape))
         pixels[y - reach : y + reach + 1, x - reach : x + reach + 1] += added.astype(np.int32)
     return replace(frame, pixels=np.clip(pixels, *frame.limits).astype(frame.pixels.dtype))
 

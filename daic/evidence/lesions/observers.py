@@ -1,15 +1,18 @@
-"""Model observers: each turns a patch into a score that is higher where a bright disc is."""
+"""Model observers: each turns a patch into a score that is higher where a bright lesion is."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import eval_laguerre
 
 from daic.evidence.lesions.insertion import RING, Grid
+from daic.evidence.lesions.shapes import Shape
 
 Scores = NDArray[np.float64]
 
 _CHANNELS = 6
 _FOLDS = 5
+#: The channels for a line or point are its own shape, with this many times its blur.
+_WIDTHS = (1, 2, 4)
 
 
 def templates(distance: Grid, radius: float) -> Grid:
@@ -22,8 +25,16 @@ def templates(distance: Grid, radius: float) -> Grid:
     return np.stack([disc / disc.sum() - ring / ring.sum(), *centred], axis=-1)
 
 
+def matched_templates(shape: Shape, blur: float, turn: int) -> Grid:
+    """As `templates`, for a line or point. The first is a matched filter less its local mean."""
+    profiles = (shape.profile(blur * width, turn) for width in _WIDTHS)
+    centred = [each - each.mean() for each in profiles]
+    # A lesion then adds 1 to the first score, whatever its angle and its slice's blur.
+    return np.array(np.stack([centred[0], *centred], axis=-1) / np.square(centred[0]).sum())
+
+
 def channelised_hotelling(absent: Scores, present: Scores) -> Scores:
-    """Takes each site's Laguerre-Gauss channels. No site is scored by a template trained on it."""
+    """Takes each site's channels. No site is scored by a template trained on it."""
     scores = np.empty((2, len(present)))
     folds = np.arange(len(present)) % _FOLDS
     for fold in range(_FOLDS):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from daic.evidence.lesions.insertion import SHARP_DISCS, SIZES
+from daic.evidence.lesions.shapes import SHAPES
 from daic.evidence.lesions.trials import Trial, trial, under
 from daic.evidence.lesions.volumes import runs_beside, volume_trial
 from daic.evidence.sampling import Slice
@@ -14,12 +15,12 @@ _MOST_FOLDERS, _MOST_RUNS = 8, 3
 
 
 def slice_trials(
-    slices: Sequence[Slice], rounds: int, seed: int, *, sharp: bool = False
+    slices: Sequence[Slice], rounds: int, seed: int, *, sharp: bool = False, fine: bool = False
 ) -> list[Callable[[], Trial]]:
-    """The sites depend on the seed and the slice's index alone."""
-    sizes = SHARP_DISCS if sharp else SIZES
+    """The sites depend on the seed and the slice's index alone. `fine` adds lines and points."""
+    run = partial(trial, sizes=SHARP_DISCS if sharp else SIZES, shapes=SHAPES if fine else ())
     return [
-        partial(trial, e.frame, under(e.policy, e.noise), kind_of(e), rounds, (seed, index), sizes)
+        partial(run, e.frame, under(e.policy, e.noise), kind_of(e), rounds, (seed, index))
         for index, e in enumerate(slices)
     ]
 

@@ -26,6 +26,8 @@ _BY_SIGNAL = {"low signal": (0.15, 0.65), "high signal": (0.4, 2)}
 #: Without a scale, tissues are told apart by these percentiles of the body's values.
 _BY_RANK = {"low values": (3, 40), "middle values": (30, 70), "high values": (60, 99)}
 _SMOOTHING = 2.5
+#: In pixels. A thinner layer may be only the border between two other tissues.
+_THICK = 7
 #: A patch is uniform if, smoothed, it varies by less than this many times the noise. Lung seldom
 #: does, so up to a limit a tissue's most even third will do.
 _EVEN, _EVEN_ENOUGH, _THIRD = 1.2, 6.0, 33
@@ -50,6 +52,16 @@ class Tissues:
                 }
         if frame.hounsfield and not trunk.has_lungs(values, frame.spacing):
             del self.ranges["lung"]  # It would be a pillow.
+
+    def present(self) -> list[str]:
+        """The tissues that the slice shows, whether or not they are uniform enough for a site."""
+        low = ndimage.minimum_filter(self._smooth, _THICK)[self._body]
+        high = ndimage.maximum_filter(self._smooth, _THICK)[self._body]
+        return [
+            name
+            for name, (least, most) in self.ranges.items()
+            if ((low > least) & (high < most)).any()
+        ]
 
     def uniform(self, lesion: Lesion) -> NDArray[np.int8]:
         """Where a whole patch is uniform, its tissue's place in `ranges`; elsewhere −1."""
