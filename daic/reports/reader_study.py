@@ -16,7 +16,7 @@ from daic.reports.page import write_page
 def write_detection(path: Path, result: Detection, about: str, cautions: Sequence[str]) -> None:
     headline, curves = (
         plots.plot(partial(_headline, result), 9, 1.3),
-        plots.plot(partial(_curves, result), 9, 3.8),
+        plots.plot(partial(_curves, result), 9, 3.4),
     )
     values = {"headline": headline, "curves": curves, "called": CALLED}
     write_page(path, "detection.html", result=result, about=about, cautions=cautions, **values)
@@ -32,39 +32,44 @@ def write_comparison(
 
 
 def _headline(result: Detection, figure: Figure) -> None:
-    axes, shift = figure.subplots(), result.difference
+    axes, shift = figure.subplots(), result.wafroc.difference
     reach = 1.2 * max(abs(shift.low), abs(shift.high), 1.5 * result.margin)
     axes.axvspan(-reach, -result.margin, color=plots.COLOURS[1], alpha=0.15, linewidth=0)
     axes.text(-result.margin, 0.95, "margin ", ha="right", va="top", color=plots.COLOURS[1])
     axes.axvline(0, color="grey", linestyle=":")
-    axes.errorbar(shift.value, 0, xerr=shift.high - shift.value, fmt="o", capsize=5, linewidth=2)
+    arms = [[shift.value - shift.low], [shift.high - shift.value]]
+    axes.errorbar(shift.value, 0, xerr=arms, fmt="o", capsize=5, linewidth=2)
     axes.set(
         xlim=(-reach, reach),
         ylim=(-1, 1),
         yticks=[],
-        xlabel="area under the ROC curve, compressed less original",
+        xlabel="wAFROC area, compressed less original",
     )
     axes.spines["left"].set_visible(False)
 
 
 def _curves(result: Detection, figure: Figure) -> None:
-    roc, froc = figure.subplots(1, 2)
-    for name, version in (("original", result.original), ("compressed", result.compressed)):
-        roc.plot(*version.roc, "o-", markersize=4, label=f"{name}, area {version.area.value:.3f}")
-        froc.plot(*version.froc, "o-", markersize=4)
-    roc.plot([0, 1], [0, 1], color="lightgrey", linestyle=":", zorder=0)
-    roc.set(
-        title="ROC, by case",
-        xlabel="share of clear cases marked",
-        ylabel="share of cases with a lesion marked",
+    located, roc, froc = figure.subplots(1, 3, sharey=True)
+    versions = (
+        ("original", result.original, result.wafroc.original, "o-"),
+        ("compressed", result.compressed, result.wafroc.compressed, "s--"),
     )
+    for (name, version, area, style), curve in zip(versions, result.wafroc.curves, strict=True):
+        located.plot(*curve, style, markersize=4, label=f"{name}, {area.value:.3f}")
+        roc.plot(*version.roc, style, markersize=4, label=f"{name}, {version.area.value:.3f}")
+        froc.plot(*version.froc, style, markersize=4)
+    for axes in (located, roc):
+        axes.plot([0, 1], [0, 1], color="lightgrey", linestyle=":", zorder=0)
+        axes.set_xlabel("share of clear cases marked")
+        axes.legend(loc="best", fontsize=8)
+    located.set(title="wAFROC, needs the right place", ylabel="weighted share of lesions found")
+    roc.set(title="ROC, ignores the place", ylabel="share of cases with a lesion marked")
     froc.set(
         title="FROC, by lesion",
         xlabel="false marks an image",
         ylabel="share of lesions found",
         ylim=(-0.03, 1.03),
     )
-    roc.legend(loc="lower right")
 
 
 def _choices(readers: Sequence[Threshold], figure: Figure) -> None:

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
-from daic.evidence.reader_study import mrmc
+from daic.evidence.reader_study import mrmc, planning
 from daic.evidence.reader_study.detection import Spot, analyse
 from daic.evidence.reader_study.paired import paired_tests
 from daic.evidence.reader_study.telling_apart import Choice, threshold
@@ -57,7 +57,7 @@ def test_the_intervals_cover_the_truth_about_95_times_in_100(readers, cases, los
 
 
 def test_a_harmless_codec_passes_and_a_harmful_one_fails():
-    rng, cases = np.random.default_rng(1), mrmc.cases_needed(5, 0.05)
+    rng, cases = np.random.default_rng(1), planning.cases_needed(5, 0.05)
 
     def verdicts(loss):
         studies = (as_marks(*simulate(rng, 5, cases, loss)[:2])[:2] for _ in range(30))
@@ -93,9 +93,11 @@ def test_guessing_or_a_ceiling_settles_nothing(skill):
 def test_the_paired_tests_agree_with_scipy():
     before, after = np.random.default_rng(4).normal([[0.7], [0.6]], 0.2, (2, 40))
     found = paired_tests(before, after, np.ones(40, int))
-    assert found.welch == pytest.approx(found.t, abs=0.02)
-    assert found.u == pytest.approx(
-        2 * stats.norm.sf(abs(stats.ttest_ind(before, after).statistic))
+    assert found.permutation == found.welch == pytest.approx(found.t, abs=0.02)
+    assert (
+        found.unpaired_z
+        == found.u
+        == pytest.approx(2 * stats.norm.sf(abs(stats.ttest_ind(before, after).statistic)))
     )
 
 

@@ -191,6 +191,8 @@ def test_a_detection_study_carries_on_to_the_same_answers_and_report(tmp_path):
     (report,) = tools.records("study", "report", study)
     figures = {key: old["report"][key] for key in ("verdict", "cases", "lesions", "margin")}
     assert as_far_as(report, figures) == figures
+    assert (report["conclusion"], report["wafroc"]["grouped_by"]) == ("inconclusive", "cases")
+    assert "treat the cases as independent" in report["cautions"][0]
     difference = old["report"]["difference"]
     assert as_far_as(report["difference"], difference) == pytest.approx(difference)
     assert report["ratio"] == pytest.approx(old["report"]["ratio"])

@@ -1,4 +1,4 @@
-"""Scores readers' marks against the truth, and says whether compressed is no worse."""
+"""Scores readers' marks against the truth, and says whether compressed is non-inferior."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from daic.evidence.estimates import Estimate
 from daic.evidence.evaluation.statistics import mcnemar
 from daic.evidence.reader_study import mrmc
 from daic.evidence.reader_study.paired import PairedTests, paired_tests
+from daic.evidence.reader_study.wafroc import Ratings, Wafroc, compare
 
 CONFIDENCES = (1, 2, 3, 4, 5)
 #: From this confidence on, a mark counts as a call.
@@ -20,6 +21,13 @@ _REACH, _SLACK = 1.5, 3
 _LEAST_OF_A_CLASS = 3
 
 Verdict = Literal["no worse", "worse", "not settled"]
+Conclusion = Literal["non-inferior", "inferior", "inconclusive"]
+#: The released spelling of each conclusion.
+_VERDICTS: dict[Conclusion, Verdict] = {
+    "non-inferior": "no worse",
+    "inferior": "worse",
+    "inconclusive": "not settled",
+}
 
 
 class Spot(NamedTuple):
@@ -63,10 +71,13 @@ class Reader:
 
 @dataclass(frozen=True)
 class Detection:
+    conclusion: Conclusion
     verdict: Verdict
     why: str
     margin: float
-    #: In the area under the ROC curve, compressed less original.
+    #: What the conclusion rests on. The intervals and tests after it take cases as independent.
+    wafroc: Wafroc
+    #: In the area under the ROC curve, compressed less original. It ignores where a mark is.
     difference: Estimate
     cases: int
     diseased: int
@@ -77,8 +88,13 @@ class Detection:
     tests: dict[str, PairedTests]
 
 
-def analyse(truth: Sequence[Sequence[Spot]], readings: Readings, margin: float) -> Detection:
-    """A case's rating is its highest mark, or 0 with none."""
+def analyse(
+    truth: Sequence[Sequence[Spot]],
+    readings: Readings,
+    margin: float,
+    patients: Sequence[int] | None = None,
+) -> Detection:
+    """`patients` has a number for each case. Without it, each case is a patient of its own."""
     counts = np.array(list(map(len, truth)))
     ill = counts > 0
     if not readings or min(ill.sum(), (~ill).sum()) < _LEAST_OF_A_CLASS:
@@ -95,6 +111,7 @@ def analyse(truth: Sequence[Sequence[Spot]], readings: Readings, margin: float) 
     ]
     # Indexed by version, reader, case, and then hits or false marks at each confidence or above.
     tallies = np.array(scored)
+    # For the ROC curve, a case's rating is its highest mark, or 0 with none.
     ratings = (tallies.sum(axis=3) > 0).sum(axis=3).astype(float)
     before, after = (_version(*each, counts) for each in zip(tallies, ratings, strict=True))
     shift = mrmc.difference(ratings[0], ratings[1], ill)
@@ -104,9 +121,19 @@ def analyse(truth: Sequence[Sequence[Spot]], readings: Readings, margin: float) 
             "sensitivity": hits.sum(axis=1) / (counts * len(readings)),
             "predictive value": hits.sum(axis=1) / (hits + false).sum(axis=1),
         }
+    located = compare(
+        _located(truth, readings, 0),
+        _located(truth, readings, 1),
+        counts,
+        np.arange(len(truth)) if patients is None else np.array(patients),
+    )
+    conclusion, why = _conclude(located, margin)
     return Detection(
-        *_verdict(shift, before.area, margin, len(readings)),
+        conclusion,
+        _VERDICTS[conclusion],
+        why,
         margin,
+        located,
         shift,
         len(truth),
         int(ill.sum()),
@@ -123,9 +150,23 @@ def is_hit(mark: Spot, lesion: Spot) -> bool:
     return bool(np.hypot(mark.x - lesion.x, mark.y - lesion.y) <= reach)
 
 
+def _rating(lesion: Spot, marks: Sequence[Spot]) -> float:
+    return max((mark.size for mark in marks if is_hit(mark, lesion)), default=0)
+
+
+def _located(truth: Sequence[Sequence[Spot]], readings: Readings, version: int) -> Ratings:
+    false, found = [], []
+    for own in readings.values():
+        cases = [(lesions, pair[version]) for lesions, pair in zip(truth, own, strict=True)]
+        clear = (marks for lesions, marks in cases if not lesions)
+        false.append([max((mark.size for mark in marks), default=0) for marks in clear])
+        found.append([_rating(each, marks) for lesions, marks in cases for each in lesions])
+    return Ratings(np.array(false, float), np.array(found, float))
+
+
 def _score(lesions: Sequence[Spot], marks: Sequence[Spot]) -> list[list[int]]:
     """A second mark on one lesion is neither a hit nor false."""
-    found = [max((m.size for m in marks if is_hit(m, each)), default=0) for each in lesions]
+    found = [_rating(each, marks) for each in lesions]
     false = [m.size for m in marks if not any(is_hit(m, each) for each in lesions)]
     return [[sum(e >= least for e in kind) for least in CONFIDENCES] for kind in (found, false)]
 
@@ -157,22 +198,27 @@ def _readers(names: list[str], ratings: mrmc.Array, ill: mrmc.Truth) -> list[Rea
     return [Reader(name, area, p, a, b, mcnemar(a, b)) for name, area, p, a, b in found]
 
 
-def _verdict(
-    shift: Estimate, original: Estimate, margin: float, readers: int
-) -> tuple[Verdict, str]:
+def _conclude(found: Wafroc, margin: float) -> tuple[Conclusion, str]:
+    shift, original = found.difference, found.original
     if shift.high < -margin:
-        return "worse", "The whole interval lies beyond the margin."
+        return "inferior", "The whole interval lies beyond the margin."
+    if shift.high < 0 and shift.low <= -margin:
+        return "inferior", "Readers did worse, and the interval reaches beyond the margin."
+    # A reader who marks nothing has an area of 0.5.
     if original.low <= 0.5:
         return (
-            "not settled",
+            "inconclusive",
             "Readers did not surely beat chance on the originals, so a loss could go unseen.",
         )
-    if original.value > 0.99 or shift.low == shift.high:
-        return "not settled", "The cases were too easy for a loss to show. Use fainter lesions."
-    if shift.low > -margin:
-        if readers < 2:
-            return "not settled", "One reader did no worse, and cannot speak for others."
-        return "no worse", "The whole interval lies within the margin."
-    if shift.high < 0:
-        return "worse", "Readers did worse, and the interval reaches beyond the margin."
-    return "not settled", "The interval reaches beyond the margin. It takes more cases or readers."
+    if original.value > 0.99 or shift.high - shift.low < 1e-9:
+        return "inconclusive", "The cases were too easy for a loss to show. Use fainter lesions."
+    if shift.low <= -margin:
+        return (
+            "inconclusive",
+            "The interval reaches beyond the margin. It takes more patients, cases or readers.",
+        )
+    if len(found.readers) < 2:
+        return "inconclusive", "One reader did no worse, and cannot speak for others."
+    if found.grouped_by != "patients":
+        return "inconclusive", "Readers did no worse, but on too few patients to speak for others."
+    return "non-inferior", "The whole interval lies within the margin."

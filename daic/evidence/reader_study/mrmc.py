@@ -16,10 +16,8 @@ from daic.evidence.estimates import Estimate
 Array = NDArray[np.float64]
 Truth = NDArray[np.bool_]
 
-#: What planning assumes: the area, its correlation between the two versions, the correlation of
-#: the difference between readers, and how far readers' true differences scatter.
-_AREA, _VERSIONS, _READERS, _SCATTER = 0.8, 0.6, 0.1, 0.015
-POWER, _MOST_CASES = 0.8, 5000
+#: With fewer patients in either class, the variation between patients cannot be estimated.
+LEAST_PATIENTS = 5
 
 
 def areas(ratings: Array, truth: Truth) -> Array:
@@ -48,23 +46,6 @@ def same_area_p(original: Array, compressed: Array, truth: Truth) -> Iterator[fl
         )
 
 
-def power(cases: int, readers: int, margin: float) -> float:
-    """The chance of showing "no worse" where nothing is lost. Half the cases have a lesion."""
-    half, a = max(cases / 2, 1), _AREA
-    spread = a / (2 - a) + 2 * a * a / (1 + a) - 2 * a * a  # Hanley and McNeil 1982.
-    error = 2 * (1 - _VERSIONS) * (a * (1 - a) + (half - 1) * spread) / half**2
-    own, shared = _SCATTER**2 + error * (1 - _READERS), error * _READERS
-    variance = own + readers * shared
-    freedom = (readers - 1) * (variance / own) ** 2 if readers > 1 else 1e6
-    shift = margin / math.sqrt(variance / readers)
-    return float(stats.nct.sf(stats.t.ppf(0.975, freedom), freedom, shift))
-
-
-def cases_needed(readers: int, margin: float) -> int | None:
-    """None if no number of cases would do."""
-    return next((n for n in range(10, _MOST_CASES, 10) if power(n, readers, margin) >= POWER), None)
-
-
 def _placements(ratings: Array, truth: Truth) -> Array:
     """For each case, the share of the other class's cases that it is rightly ranked against."""
     everyone = stats.rankdata(ratings, axis=1)
@@ -84,7 +65,14 @@ def _covariance(placements: Array, truth: Truth) -> Array:
 
 
 def _interval(placements: Array, truth: Truth) -> Estimate:
-    each, covariance = placements[:, truth].mean(axis=1), _covariance(placements, truth)
+    each = placements[:, truth].mean(axis=1)
+    return interval(each, _covariance(placements, truth), len(truth) - 2)
+
+
+def interval(
+    each: Array, covariance: Array, case_freedom: int, most_freedom: float = math.inf
+) -> Estimate:
+    """Of the mean of the readers' figures, given their covariance from the sampling of cases."""
     readers, mean = len(each), float(each.mean())
     own = float(each.var(ddof=1)) if readers > 1 else 0.0
     if own > 1e-15:
@@ -94,6 +82,6 @@ def _interval(placements: Array, truth: Truth) -> Estimate:
             (readers - 1) * (1 + readers * shared / own) ** 2,
         )
     else:  # Readers who do not differ at all still leave the cases' share.
-        variance, freedom = max(covariance.mean(), 0), len(truth) - 2
-    half = float(stats.t.ppf(0.975, freedom) * math.sqrt(variance))
+        variance, freedom = max(covariance.mean(), 0), case_freedom
+    half = float(stats.t.ppf(0.975, min(freedom, most_freedom)) * math.sqrt(variance))
     return Estimate(mean, mean - half, mean + half)

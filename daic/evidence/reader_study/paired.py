@@ -20,8 +20,11 @@ class PairedTests:
     t: float | None = None
     #: Behrens and Fisher's statistic over cases grouped by their number of lesions, against swaps
     #: within pairs.
+    permutation: float | None = None
+    #: The large-sample normal test. It ignores the pairing, which usually makes its p too large.
+    unpaired_z: float | None = None
+    #: The same two values under their released keys. They are not Welch's or Mann and Whitney's.
     welch: float | None = None
-    #: The large-sample normal test, which takes the two versions as independent.
     u: float | None = None
 
 
@@ -34,12 +37,10 @@ def paired_tests(original: Array, compressed: Array, groups: NDArray[np.int64]) 
     error = np.sqrt((original.var(ddof=1) + compressed.var(ddof=1)) / len(shifts))
     signs = np.random.default_rng(0).choice([-1, 1], (_SHUFFLES, len(shifts)))
     found = np.abs(_behrens_fisher(np.vstack([shifts, signs * shifts]), groups))
-    return PairedTests(
-        len(shifts),
-        float(stats.ttest_rel(compressed, original).pvalue),
-        float((found >= found[0] - 1e-9).mean()),
-        float(2 * stats.norm.sf(abs(shifts.mean()) / error)),
-    )
+    paired = float(stats.ttest_rel(compressed, original).pvalue)
+    permutation = float((found >= found[0] - 1e-9).mean())
+    unpaired = float(2 * stats.norm.sf(abs(shifts.mean()) / error))
+    return PairedTests(len(shifts), paired, permutation, unpaired, welch=permutation, u=unpaired)
 
 
 def _behrens_fisher(shifts: Array, groups: NDArray[np.int64]) -> Array:

@@ -39,7 +39,7 @@ def create(
         str | None, Option(metavar="rate|detect|compare", help="By default rate.")
     ] = None,
     margin: Annotated[
-        float | None, Option(metavar="AREA", help="For detect: the loss that is no worse. 0.05.")
+        float | None, Option(metavar="AREA", help="For detect: the non-inferiority margin. 0.05.")
     ] = None,
     findings: Annotated[
         Path | None, Option(metavar="TABLE", help="For detect: your own cases, and their findings.")

@@ -94,7 +94,7 @@ class Design(Settings):
     break_minutes: Number = Field(30, gt=0)
     #: What a site wants its readers to agree to, after daic's own words.
     consent: str = ""
-    #: The loss of area under the ROC curve that would still count as no worse.
+    #: The loss of wAFROC area that would still count as non-inferior.
     margin: Number = Field(0.05, gt=0, lt=0.3)
     lesion_mm: Number = Field(5, ge=1, le=30)
     #: A lesion's contrast, as a multiple of that in `daic validate`, where its place is known.

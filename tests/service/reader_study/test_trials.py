@@ -10,7 +10,7 @@ import httpx
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.images import BIRTH, NAME, PATIENT_ID, body_ct, save, series, trunk
+from tests.support.images import BIRTH, NAME, PATIENT_ID, body_ct, ct, head, save, series, trunk
 from tests.support.peers import served
 from tests.support.tools import daic, need, records, tree
 
@@ -206,3 +206,25 @@ def test_a_site_can_bring_its_own_findings(scans, tmp_path):
         (70.5, 60, 4)
     }
     assert "no answers" in daic("study", "report", tmp_path / "study", status=2).stderr
+
+
+@pytest.mark.slow
+def test_marks_in_the_wrong_place_on_compressed_cases_are_inferior(tmp_path):
+    for n in range(26):
+        save(ct(head(n), PatientID=f"P{n % 6}"), tmp_path / f"in/{n}.dcm")
+    study = tmp_path / "study"
+    plan = daic("study", "create", tmp_path / "in", "-o", study, "--task", "detect").stdout
+    assert re.search(r"\d+ cases of \d+ patients", plan)
+    for number, reader in enumerate(("r1", "r2", "r3")):
+        for step in (each for each in steps(study, reader) if each["kind"] == "trial"):
+            found = lesions(study, step) if (step["subject"] + number) % 5 else []
+            marks = [[1, 1, 4] if step["level"] else [x, y, 4] for x, y in found]
+            change = "UPDATE steps SET answer = ? WHERE reader = ? AND position = ?"
+            query(study, change, json.dumps({"marks": marks}), reader, step["position"])
+    query(study, "UPDATE readers SET position = ?", steps(study)[-1]["position"])
+    (found,) = records("study", "report", study)
+    assert (found["conclusion"], found["verdict"]) == ("inferior", "worse")
+    assert found["difference"]["value"] == 0 and found["cautions"] == []
+    assert (found["wafroc"]["patients"], found["wafroc"]["grouped_by"]) == (6, "patients")
+    page = (study / "report.html").read_text()
+    assert "Inferior:" in page and "paired permutation" in page and "p, Welch" not in page

@@ -1,5 +1,6 @@
 """What the study commands do for a trial."""
 
+import math
 import random
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
@@ -7,7 +8,8 @@ from pathlib import Path
 
 from daic.cli import terminal
 from daic.errors import UsageError
-from daic.evidence.reader_study.mrmc import POWER, cases_needed, power
+from daic.evidence.reader_study.mrmc import LEAST_PATIENTS
+from daic.evidence.reader_study.planning import POWER, cases_needed, power
 from daic.evidence.training.tables import format_table
 from daic.policy.schema import Policy
 from daic.reports import reader_study
@@ -17,6 +19,10 @@ from daic_service.reader_study.design import Design
 from daic_service.reader_study.trials import cases
 from daic_service.reader_study.trials.builder import PRACTICE, build
 from daic_service.reader_study.trials.results import Results
+from daic_service.reader_study.trials.store import patients
+
+#: Advice is for at most this many slices of a patient, since more of them add little.
+_MOST_PER_PATIENT = 10
 
 
 def create(
@@ -53,43 +59,46 @@ def create(
         f"Wrote {folder}: {counted(count, 'case')} for each of {counted(design.readers, 'reader')}."
     )
     if design.task == "detect":
-        _plan(count, design)
+        _plan(count, len(set(patients(folder).values())), design)
 
 
-def _plan(count: int, design: Design) -> None:
-    chance = power(count, design.readers, design.margin)
+def _plan(count: int, people: int, design: Design) -> None:
+    chance = power(count, design.readers, design.margin, count / people)
+    each = min(round(count / people), _MOST_PER_PATIENT)
+    if people < LEAST_PATIENTS:
+        terminal.say(
+            f"daic: warning: the cases come from {counted(people, 'patient')}, and it takes at "
+            f"least {LEAST_PATIENTS} to show non-inferiority"
+        )
     terminal.show(
-        f"If nothing is lost, this study's chance of showing that within a margin of "
-        f"{design.margin:g} is about {chance:.0%}. For {POWER:.0%} it takes:"
+        f"If nothing is lost, this study's chance of showing non-inferiority, within a margin of "
+        f"{design.margin:g} in the wAFROC area, is about {chance:.0%}. For {POWER:.0%} it takes:"
     )
-    needs = (
-        (n, cases_needed(n, design.margin)) for n in sorted({max(design.readers, 2), 3, 5, 8, 12})
-    )
-    terminal.table(
-        [
-            (counted(n, "reader"), counted(need, "case") if need else "no number of cases")
-            for n, need in needs
-        ],
-        ">",
-    )
+    rows = []
+    for readers in sorted({max(design.readers, 2), 3, 5, 8, 12}):
+        size = "no number of cases"
+        if need := cases_needed(readers, design.margin, each):
+            size = f"{counted(need, 'case')} of {counted(math.ceil(need / each), 'patient')}"
+        rows.append((counted(readers, "reader"), size))
+    terminal.table(rows, ">")
 
 
 def report(folder: Path, page: Path, without: Collection[str], *, json: bool) -> None:
     results = Results(folder, without)
-    cautions = list(results.cautions())
     if results.design.task == "detect":
         found, ratio = results.detection(), results.median_ratio()
+        cautions = list(results.cautions(found))
         reader_study.write_detection(
             page, found, f"{results.about} Median ratio {ratio:.1f}:1.", cautions
         )
         record = asdict(found) | {"ratio": ratio}
         lines = [
-            f"Compressed against original: {found.verdict}. {found.why}",
-            f"The area under the ROC curve changes by {found.difference:+.3f}; "
+            f"Compressed against original: {found.conclusion}. {found.why}",
+            f"The wAFROC area changes by {found.wafroc.difference:+.3f}; "
             f"the margin is {found.margin:g}.",
         ]
     else:
-        thresholds = results.thresholds()
+        thresholds, cautions = results.thresholds(), list(results.cautions())
         reader_study.write_comparison(page, thresholds, results.about, cautions)
         record = {"readers": list(map(asdict, thresholds))}
         lines = [f"{each.reader} {each.summary}." for each in thresholds]

@@ -10,9 +10,10 @@ from statistics import median
 from daic.errors import ModelError, UsageError, suggest
 from daic.evidence.reader_study import detection
 from daic.evidence.reader_study.detection import Detection, Spot, is_hit
+from daic.evidence.reader_study.mrmc import LEAST_PATIENTS
 from daic.evidence.reader_study.telling_apart import Choice, Threshold, threshold
 from daic.runtime.wording import counted
-from daic_service.reader_study.trials.store import load_design, readers, transaction
+from daic_service.reader_study.trials.store import load_design, patients, readers, transaction
 
 _ANSWERED = """SELECT reader, s.position, s.subject, answer, a.level IS NULL AS first_is_original,
 coalesce(a.level, b.level) AS level, coalesce(a.ratio, b.ratio) AS ratio
@@ -29,28 +30,34 @@ class Results:
         for name in set(without) - set(names):
             raise UsageError(f"the study has no reader called {name}: {suggest(name, names)}")
         self._readers = [each for each in everyone if each["name"] not in without]
+        self._patients = patients(folder)
         self._lesions: dict[int, list[Spot]] = defaultdict(list)
         with transaction(folder) as db:
             self._rows = [row for row in db.execute(_ANSWERED) if row["reader"] not in without]
             self.about: str = db.execute("SELECT about FROM study").fetchone()[0]
-            self._patients = db.execute(
-                "SELECT count(DISTINCT patient) FROM cases WHERE id > 0"
-            ).fetchone()[0]
             for subject, *spot in db.execute("SELECT * FROM lesions"):
                 self._lesions[subject].append(Spot(*spot))
         if not self._rows:
             raise ModelError(f"{folder} holds no answers yet; collect them with `daic study serve`")
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self, found: Detection | None = None) -> Iterator[str]:
         left_out = ", and is left out" if self.design.task == "detect" else ""
         for each in self._readers:
             if each["done"] < each["total"]:
                 yield f"{each['name']} has finished {each['done']} of {each['total']}{left_out}."
-        if self._patients < _FEW_PATIENTS:
+        count = len(set(self._patients.values()))
+        source = f"The cases come from {counted(count, 'patient')}."
+        if found and found.wafroc.grouped_by == "cases":
             yield (
-                f"The cases come from {counted(self._patients, 'patient')}. "
-                "The intervals treat them "
-                "as independent, so the real uncertainty is larger."
+                f"{source} To allow for differences between patients, it takes {LEAST_PATIENTS} "
+                f"with a lesion case and {LEAST_PATIENTS} with a clear case. So the intervals "
+                "treat the cases as independent, the real uncertainty is larger, and the study "
+                "cannot show non-inferiority."
+            )
+        elif not found and count < _FEW_PATIENTS:
+            yield (
+                f"{source} The intervals treat them as independent, so the real uncertainty is "
+                "larger."
             )
 
     def detection(self) -> Detection:
@@ -63,7 +70,8 @@ class Results:
             name: [(marks[name, n, False], marks[name, n, True]) for n in cases]
             for name in finished
         }
-        return detection.analyse([self._lesions[n] for n in cases], readings, self.design.margin)
+        truth, groups = [self._lesions[n] for n in cases], [self._patients[n] for n in cases]
+        return detection.analyse(truth, readings, self.design.margin, groups)
 
     def median_ratio(self) -> float:
         return float(median(row["ratio"] for row in self._rows if row["ratio"]))

@@ -36,3 +36,9 @@ transaction, load_design, readers = _STORE.transaction, _STORE.load_design, _STO
 
 def is_trial(folder: Path) -> bool:
     return (folder / DATABASE).is_file()
+
+
+def patients(folder: Path) -> dict[int, int]:
+    """Each case's patient, without the cases for practice."""
+    with transaction(folder) as db:
+        return dict(db.execute("SELECT id, patient FROM cases WHERE id > 0").fetchall())
