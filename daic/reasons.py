@@ -157,6 +157,13 @@ class ReasonCode(StrEnum):
         "The header gives the pixel values a unit of measurement, so they must stay exact.",
         _NEVER_LOSSY,
     )
+    MR_NOT_RECOGNISED = (
+        "mr_not_recognised",
+        "an MR image becomes lossy only if it is recognisably an anatomical magnitude image",
+        "The header leaves a doubt about what the pixel values mean, so they stay exact.",
+        "No action is needed. If it is an ordinary anatomical image, report its Image Type and "
+        "the detail.",
+    )
     PALETTE_COLOUR = (
         "palette_colour",
         "palette colour is never made lossy",
@@ -243,6 +250,20 @@ class ReasonCode(StrEnum):
         "The image holds MR phase values, which other programs may need exactly.",
         'If your site has validated this use, add "phase" to allow in the policy.',
     )
+    KIND_TIME_SERIES = (
+        "kind_time_series",
+        'images of a time series stay lossless unless the policy has allow = ["time-series"]',
+        "The same slices were acquired repeatedly, and programs may fit curves to their values.",
+        'If your site has validated this use, add "time-series" to allow in the policy.',
+    )
+    KIND_PARAMETER_SERIES = (
+        "kind_parameter_series",
+        "images of a parameter series stay lossless unless the policy has allow = "
+        '["parameter-series"]',
+        "The same slices were acquired with several flip angles, or echo, inversion or repetition "
+        "times, and programs may calculate maps from them.",
+        'If your site has validated this use, add "parameter-series" to allow in the policy.',
+    )
     KIND_QUALITY_CONTROL = (
         "kind_quality_control",
         'quality-control images stay lossless unless the policy has allow = ["quality-control"]',
@@ -260,6 +281,13 @@ class ReasonCode(StrEnum):
         'images of children stay lossless unless the policy has allow = ["children"]',
         "The image shows a child, for whom daic has no evidence that loss is acceptable.",
         'If your site has validated this use, add "children" to allow in the policy.',
+    )
+    AGE_PLACEHOLDER = (
+        "age_placeholder",
+        "its age of 0 looks like a placeholder, since the weight is an adult's",
+        "The real age is not known, so daic cannot rule out that the patient is under 18.",
+        'Correct the age. If all such patients are adults, add "children" to allow in a rule with '
+        "max_patient_age = 0.",
     )
 
     # Outside the model's scope.

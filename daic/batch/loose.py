@@ -19,17 +19,21 @@ def recompress_files(
     """Each file's place in `paths`, and its result in `scratch`."""
     groups: dict[str | int, list[tuple[int, Member]]] = defaultdict(list)
     protected: set[str] = set()
+    studies: dict[str, list[str]] = defaultdict(list)
     for index, path in enumerate(paths):
         with path.open("rb") as file:
             member = survey(file, sources=policy.protect_sources, scratch=scratch)
         protected |= member.references
+        if member.study:
+            studies[member.study].append(member.acquisition)
         groups[member.key or index].append((index, member))
 
     def is_referenced(uid: str) -> bool:
         return uid in protected or uid in referenced
 
     def work(group: list[tuple[int, Member]]) -> Work[None, int]:
-        plan = plan_series((member for _, member in group), is_referenced, None)
+        members = [member for _, member in group]
+        plan = plan_series(members, is_referenced, None, studies[members[0].study])
         todo = (
             (index, replace(job, source=paths[index], referenced=is_referenced(member.uid)))
             for index, member in group

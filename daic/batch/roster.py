@@ -27,10 +27,17 @@ class Group:
 
     def __iter__(self) -> Iterator[Listed]:
         test, value = ("series = ?", self.key) if self.key else ("target = ?", self.first)
-        query = f"SELECT source, target, uid, frame FROM roster WHERE {test} ORDER BY target"
-        for source, target, uid, frame in self.db.execute(query, (value,)):
-            member = Member(uid=uid, frame_of_reference=frame)
+        columns = "source, target, uid, frame, acquisition"
+        query = f"SELECT {columns} FROM roster WHERE {test} ORDER BY target"
+        for source, target, uid, frame, acquisition in self.db.execute(query, (value,)):
+            member = Member(uid=uid, frame_of_reference=frame, acquisition=acquisition)
             yield Listed(Path(os.fsdecode(source)), Path(os.fsdecode(target)), member)
+
+    def study(self) -> Iterator[str]:
+        """The acquisition of each input of its study."""
+        query = """SELECT acquisition FROM roster
+            WHERE study = (SELECT study FROM roster WHERE target = ?)"""
+        yield from (each for (each,) in self.db.execute(query, (self.first,)))
 
     def holds(self, source: Path, target: Path) -> bool:
         query = "SELECT source FROM roster WHERE target = ? AND series IS ?"
@@ -43,8 +50,10 @@ class Roster:
         self._db = sqlite3.connect("")
         self._db.executescript(
             """CREATE TABLE roster (
-                target BLOB PRIMARY KEY, source BLOB, series TEXT, uid TEXT, frame TEXT
+                target BLOB PRIMARY KEY, source BLOB, series TEXT, uid TEXT, frame TEXT,
+                study TEXT, acquisition TEXT
             ) WITHOUT ROWID;
+            CREATE INDEX by_study ON roster (study);
             CREATE INDEX by_series ON roster (series, target)"""
         )
 
@@ -55,8 +64,9 @@ class Roster:
         for each in files:
             member = each.member
             known = member.key, member.uid, member.frame_of_reference
-            row = bytes(each.target), bytes(each.source), *known
-            self._db.execute("INSERT INTO roster VALUES (?, ?, ?, ?, ?)", row)
+            study = member.study or None, member.acquisition
+            row = bytes(each.target), bytes(each.source), *known, *study
+            self._db.execute("INSERT INTO roster VALUES (?, ?, ?, ?, ?, ?, ?)", row)
 
     def __iter__(self) -> Iterator[Group]:
         """In the order of their first files."""

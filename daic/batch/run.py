@@ -137,7 +137,7 @@ class Run:
         standing = self._mirror.standing(group) if self._mirror else None
         standing = replace(standing, stale=True) if standing and afresh else standing
         members = (each.member for each in group)
-        plan = plan_series(members, self._journal.is_referenced, standing)
+        plan = plan_series(members, self._journal.is_referenced, standing, group.study())
         series = _Series(group, standing)
         return Work(series, plan, self._jobs(group, series, plan))
 

@@ -1,13 +1,17 @@
 """Reads just enough of an object to place it in its series, and to know what it protects."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
+
+from pydicom import uid
 
 from daic.dicom.derivation import is_result, predecessor_of
 from daic.dicom.reading import Source, open_source, parsing
 from daic.dicom.references import is_image_class, protected_uids
 from daic.dicom.values import text
 from daic.errors import ImageError
+from daic.pipeline.scope.repeats import TIME_POINTS, acquisition_of
 from daic.pipeline.series import Member, Standing
 
 
@@ -33,6 +37,7 @@ def origin_of(file: IO[bytes]) -> tuple[Standing | None, str]:
 
 def member_of(source: Source, *, sources: bool) -> Member:
     sop_class = text(source.meta, "MediaStorageSOPClassUID")
+    acquisition = ""
     try:
         header = source.identifiers()
         with parsing():
@@ -40,7 +45,14 @@ def member_of(source: Source, *, sources: bool) -> Member:
             keywords = ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID")
             study, series, instance = (text(header, each) for each in keywords)
             frame = text(header, "FrameOfReferenceUID")
+        with suppress(ImageError), parsing():
+            if text(header, "Modality").upper() in TIME_POINTS:
+                # A classic CT has all that is needed among the identifiers, which are quicker.
+                classic = sop_class == uid.CTImageStorage
+                acquisition = acquisition_of(header if classic else source.header)
     except ImageError:
         study = series = instance = frame = ""
     references = frozenset(protected_uids(source, sop_class, sources=sources))
-    return Member(study, series, instance, frame, is_image_class(sop_class), references)
+    return Member(
+        study, series, instance, frame, is_image_class(sop_class), references, acquisition
+    )

@@ -84,7 +84,7 @@ def applicable(
 
 
 def check_in_scope(
-    image: Image, policy: Policy, facts: Facts, *, shares_frame: bool
+    image: Image, policy: Policy, facts: Facts, *, shares_frame: bool, repeats: str | None = None
 ) -> ByNoise | None:
     """Its judge, as `judge_for` gives it. Raises the reason why it may not become lossy."""
     if not policy.may_lose:
@@ -95,7 +95,9 @@ def check_in_scope(
     if not facts.sop_class or not text(image.header, "SOPInstanceUID"):
         raise ImageError(ReasonCode.MISSING_UID)
     by_noise = judge_for(image.header, facts, policy)
-    coverage.check_ordinary(image.header, facts, policy.allow, shares_frame=shares_frame)
+    coverage.check_ordinary(
+        image.header, facts, policy.allow, shares_frame=shares_frame, repeats=repeats
+    )
     return by_noise
 
 
@@ -238,7 +240,9 @@ class _Job:
             raise ImageError(self._known.at_most[1])
         series = self._known.series
         with reading.parsing():
-            by_noise = check_in_scope(image, self._policy, facts, shares_frame=series.shares_frame)
+            by_noise = check_in_scope(
+                image, self._policy, facts, shares_frame=series.shares_frame, repeats=series.repeats
+            )
         if self._known.referenced:
             raise ImageError(ReasonCode.REFERENCED)
         if series.kind == "lossless":

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from daic.pipeline.decision import Decision
+from daic.pipeline.scope.repeats import Repeat, kind_of
 from daic.reasons import ReasonCode
 
 SPLIT = "it cannot be renamed, though the rest of its series is lossy"
@@ -27,6 +28,8 @@ class Member:
     is_image: bool = False
     #: The images and frames of reference that it protects.
     references: frozenset[str] = frozenset()
+    #: Where, when and how it was acquired, as `repeats.acquisition_of` gives it.
+    acquisition: str = ""
 
     @property
     def key(self) -> str | None:
@@ -67,18 +70,28 @@ class SeriesPlan:
     shares_frame: bool = False
     #: In place of the policy's own.
     lossless_codec: str | None = None
+    #: The kind that it is of, if its slices were acquired repeatedly.
+    repeats: Repeat | None = None
 
 
 def plan_series(
-    members: Iterable[Member], is_referenced: Callable[[str], bool], standing: Standing | None
+    members: Iterable[Member],
+    is_referenced: Callable[[str], bool],
+    standing: Standing | None,
+    study: Iterable[str] = (),
 ) -> SeriesPlan:
+    """`study` has the `acquisition` of each object of the study that the caller knows."""
     count, referenced, shares_frame = 0, False, False
+    acquisitions = set()
     for member in members:
         count += 1
+        acquisitions.add(member.acquisition)
         referenced = referenced or is_referenced(member.uid)
         shares_frame = shares_frame or is_referenced(member.frame_of_reference)
-    plan = SeriesPlan("trial" if count > 1 else "alone", shares_frame=shares_frame)
-    outdated = standing and (standing.stale or referenced or (shares_frame and standing.lossy))
+    repeats = kind_of(acquisitions, study)
+    plan = SeriesPlan("trial" if count > 1 else "alone", shares_frame=shares_frame, repeats=repeats)
+    computed_on = shares_frame or repeats
+    outdated = standing and (standing.stale or referenced or (computed_on and standing.lossy))
     if outdated and standing and standing.replaceable:
         standing = None
     if standing and standing.lossy:

@@ -13,7 +13,7 @@ def _terms(words: str) -> frozenset[str]:
 #: What `allow` can name.
 KINDS = _terms(
     "multi-energy perfusion attenuation-correction shared-frame planning cone-beam functional"
-    " diffusion phase quality-control animals children angiography"
+    " diffusion phase quality-control animals children angiography time-series parameter-series"
 )
 #: The usual values of Body Part Examined (PS3.16 annex L), and what daic reads from descriptions.
 BODY_PARTS = _terms(

@@ -13,7 +13,7 @@ from daic.dicom.reading import Source
 from daic.dicom.values import frame_macros, items, macros, number, numbers, text, texts
 from daic.errors import ImageError
 from daic.model.network import Scope
-from daic.pipeline.scope import kinds, maps, trunk
+from daic.pipeline.scope import kinds, magnitude, mammography, maps, trunk
 from daic.pipeline.scope.anatomy import body_part, stated_part
 from daic.pipeline.scope.markers import everywhere, image_types, patient_age
 from daic.pipeline.scope.sequences import covers, sequence_of
@@ -106,6 +106,8 @@ def check_may_be_lossy(header: Dataset) -> None:
     for word, reason in _NEVER_BY_CLASS.items():
         if word in name:
             raise ImageError(reason)
+    if mammography.is_mammogram(header):
+        raise ImageError(ReasonCode.MAMMOGRAPHY)
     photometric = text(header, "PhotometricInterpretation").upper()
     if photometric == "PALETTE COLOR" or "RedPaletteColorLookupTableDescriptor" in header:
         raise ImageError(ReasonCode.PALETTE_COLOUR)
@@ -120,15 +122,29 @@ def check_may_be_lossy(header: Dataset) -> None:
 
 
 def check_ordinary(
-    header: Dataset, known: Facts, allowed: Container[str], *, shares_frame: bool = False
+    header: Dataset,
+    known: Facts,
+    allowed: Container[str],
+    *,
+    shares_frame: bool = False,
+    repeats: str | None = None,
 ) -> None:
     """The list that stays lossless unless the policy's `allow` names the kind.
 
-    `shares_frame` says that a PET or radiotherapy object has the same frame of reference.
+    `shares_frame` says that a PET or radiotherapy object has the same frame of reference, and
+    `repeats` is the kind that the study's structure shows. No `allow` opens a localiser, or an MR
+    image that is not recognised.
     """
-    for kind in kinds.of(header, known, shares_frame=shares_frame):
-        if kind not in allowed:
-            raise ImageError(kinds.reason(kind))
+    for kind in kinds.of(header, known, shares_frame=shares_frame, repeats=repeats):
+        if kind in allowed:
+            continue
+        if kind == "children" and kinds.has_placeholder_age(header, known):
+            raise ImageError(ReasonCode.AGE_PLACEHOLDER)
+        raise ImageError(kinds.reason(kind))
+    if kinds.is_localiser(header, known):
+        raise ImageError(ReasonCode.NO_JUDGE_LOCALISER_OR_CAPTURE)
+    if known.modality == "mr" and (doubt := magnitude.doubt(header)):
+        raise ImageError(ReasonCode.MR_NOT_RECOGNISED, doubt)
 
 
 def check_pixels(frame: Frame, scope: Scope) -> None:

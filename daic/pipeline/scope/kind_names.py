@@ -15,6 +15,18 @@ TYPES = {
     "diffusion": Vocabulary(r"diffusion dwi tracew"),
     "phase": Vocabulary(r"^phase(_map)?$ velocity flow_encoded"),
 }
+#: The same for MR alone, and whole values only. A mosaic counts as echo-planar.
+MR_TYPES = {
+    "phase": Vocabulary(
+        r"^(p|r|i|cr|phase|real|imaginary|phase_map|velocity(_map)?|flow_encoded)$"
+        r" ^(sw_p|(sw_)?(p|r|i|cr)_(se|ffe|ir|pca)|(m_)?pca)$"
+    ),
+    "diffusion": Vocabulary(r"^(diffusion|dwi|tracew|isotropic|calc_bvalue)$"),
+    "perfusion": Vocabulary(r"^(perfusion(_ffe)?|asl)$"),
+    "functional": Vocabulary(r"^(fmri|bold)$"),
+    "time-series": Vocabulary(r"^(dynamic|cine|realtime)$"),
+    "echo-planar": Vocabulary(r"^(epi|mosaic|vframe|moco)$"),
+}
 #: These hold for any modality.
 TECHNIQUES = {
     "multi-energy": Vocabulary(r"(dual|multi|doble|double|doppia|dupla)_energ\w+ zwei_spektren"),
@@ -46,14 +58,33 @@ MR = {
         r"function funktion fonctionn funcional funzional",
     ),
     "diffusion": Vocabulary(
-        r"[ds]?dwi dti dki dsi diff dw_epi tracew? resolve hardi noddi ivim dwibs b_\d{3,4} дви",
+        r"[ds]?dwi dti dki dsi diff dw_epi tracew? resolve hardi noddi ivim dwibs s?b_\d{3,4} дви",
         r"tra[ck]togra",
         r"diffus difus dyfuz диффуз 拡散 弥散",
     ),
     "perfusion": Vocabulary(r"pwi dsc dce p?c?asl"),
     "phase": Vocabulary(
         r"pha phase_(contrast|images?|map|bild) phasen(kontrast|bild)\w* contraste_de_(ph|f)ase"
-        r" swi_phase q_flow 4_d_flow venc pc_(flow|mra)"
+        r" swi_phase q_flow 4_d_flow venc pc_(flow|mra) (filt(ered)?|swan)_(pha|phase)"
+        r" imaginary real_(part|images?) ^phase$"
+    ),
+}
+#: By the series' own description. A protocol's name may cover the ordinary scans around them.
+MR_REPEATS = {
+    "time-series": Vocabulary(r"dyn cine tricks 4_d_trak", r"d[yi]nami[cksq] динамич"),
+    "parameter-series": Vocabulary(r"vfa despot (sh)?molli (multi|variable)_flip\w*"),
+}
+ECHO_PLANAR = Vocabulary(r"epi ep_[23]_d echo_planar")
+LOCALISERS = {
+    "ct": Vocabulary(
+        r"scouts? surview topo scano",
+        r"lo[ck]ali[sz](er|ador|zator) topogram scanogra 位置決め 定位像",
+    ),
+    "mr": Vocabulary(
+        r"loc locs locator survey (tri_?)?pilot (3|three|tri)_(planes?|pl|planar) plan_scan"
+        r" smart_brain (asset|pure)_cal ref_scan",
+        r"lo[ck]ali[sz] reperage centrage локалайзер",
+        r"scout localizer 位置決め 定位像",
     ),
 }
 #: What a whole study is for.

@@ -6,6 +6,7 @@ from datetime import date
 from pydicom import Dataset
 
 from daic.dicom.values import macros, text, texts
+from daic.pipeline.scope import vendors
 
 _FRAME_TYPES = (
     "CTImageFrameTypeSequence",
@@ -29,6 +30,12 @@ def image_types(header: Dataset) -> set[str]:
     """Every value of Image Type and of each Frame Type."""
     frames = [item for macro in _FRAME_TYPES for item in macros(header, macro)]
     return codes([header], "ImageType") | codes(frames, "FrameType")
+
+
+def mr_types(header: Dataset) -> set[str]:
+    """As `image_types`, with what an MR image says of its type in private elements."""
+    is_mr = text(header, "Modality").upper() == "MR"
+    return image_types(header) | (vendors.image_types(header) if is_mr else set())
 
 
 def patient_age(header: Dataset) -> int | None:

@@ -5,6 +5,7 @@ import re
 from pydicom import Dataset
 
 from daic.dicom.values import macros, number, text, texts
+from daic.pipeline.scope import vendors
 
 #: How it was read out, and then what weights it.
 WORDS = ("ep", "se", "gr", "t1", "t2", "t2star", "pd", "flair", "stir")
@@ -30,6 +31,12 @@ def sequence_of(header: Dataset) -> str | None:
     else:
         weighting = "t2" if echo >= 60 else "t1" if repeat and repeat < 1000 else "pd"
     return " ".join(word for word in WORDS if word in found or word == weighting)
+
+
+def sequence_names(header: Dataset) -> list[str]:
+    """What the scanner calls the sequence, in lower case."""
+    public = (text(header, each).lower() for each in ("SequenceName", "PulseSequenceName"))
+    return [*filter(None, public), *vendors.sequence_names(header)]
 
 
 def parse_sequence(name: str) -> str:

@@ -91,6 +91,7 @@ class Planner:
 
     def plan(self, files: Sequence[File], referenced: set[str], *, stale: bool) -> Plan:
         self._plan, self._referenced, works = Plan(), referenced, []
+        self._acquisitions = [each.member.acquisition for each in files]
         for series in self._by_series(files):
             try:
                 works.append(self._work(series, stale=stale))
@@ -172,7 +173,7 @@ class Planner:
         members = [each.member for each in series.fetched] + [
             Member(uid=uid) for uid in records if lossy
         ]
-        plan = plan_series(members, self._referenced.__contains__, standing)
+        plan = plan_series(members, self._referenced.__contains__, standing, self._acquisitions)
         if plan.kind == "lossy" and any(
             r.uid != r.result_uid and r.uid in self._referenced for r in records.values()
         ):

@@ -41,6 +41,8 @@ CASES = [
     ("diffusion", MR | {"DiffusionBValue": 800.0}),
     ("perfusion", MR | {"SeriesDescription": "3D pCASL"}),
     ("phase", MR | {"ImageType": ["ORIGINAL", "PRIMARY", "P", "ND"]}),
+    ("time-series", MR | {"NumberOfTemporalPositions": 6}),
+    ("parameter-series", MR | {"SeriesDescription": "T1 VFA 15"}),
 ]
 
 

@@ -24,6 +24,7 @@ from tests.support.images import (
     uids,
 )
 from tests.support.peers import dcmqrscp, held_by, pacs
+from tests.support.scope import scan
 from tests.support.tools import (
     DAIC,
     background,
@@ -356,3 +357,15 @@ def test_the_interval_covers_the_total_about_95_times_in_100():
 def test_mistakes_are_named_before_anything_is_touched(tmp_path, line, words):
     said = daic("migrate", *line.split(), status=2, cwd=tmp_path).stderr
     assert words in said and "pw@" not in said and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_later_time_point_takes_the_lossy_ones_back(tmp_path):
+    sources = [each for number in (1, 2, 3) for each in scan(number)]
+    with orthanc(tmp_path / "o") as (web, _):
+        flags = (rest(web), "--replace", "--policy", "archive", "--state", tmp_path / "state")
+        load(web, sources[:2])
+        assert [each["action"] for each in records("migrate", *flags)] == ["lossy"] * 2
+        load(web, sources[2:])
+        assert {each["reason_code"] for each in records("migrate", *flags)} == {"kind_time_series"}
+        assert sorted(held_by(web)) == uids(sources)

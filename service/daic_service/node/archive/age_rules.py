@@ -7,7 +7,7 @@ from pathlib import Path
 
 from daic.batch.jobs import Outcome
 from daic.batch.series import Work, run_series
-from daic.pipeline.series import Member, SeriesPlan, plan_series
+from daic.pipeline.series import SeriesPlan, plan_series
 from daic.reasons import ReasonCode
 from daic.runtime.files import checksum, publish_all
 from daic_service.files.tree import is_intact, place
@@ -72,8 +72,8 @@ class Reviewer:
         )
 
     def _plan(self, rows: Sequence[Stored]) -> SeriesPlan:
-        members = (Member(uid=row.source_uid, frame_of_reference=row.frame_uid) for row in rows)
-        return plan_series(members, self._ledger.objects.is_referenced, None)
+        members, objects = (row.member for row in rows), self._ledger.objects
+        return plan_series(members, objects.is_referenced, None, objects.acquisitions(rows[0]))
 
     def _put_off(self, rows: Sequence[Stored], seconds: float) -> None:
         with self._ledger.transaction():

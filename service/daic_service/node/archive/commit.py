@@ -8,7 +8,7 @@ from pathlib import Path
 from daic.batch.jobs import Outcome
 from daic.batch.series import Work
 from daic.pipeline.decision import Decision
-from daic.pipeline.series import Member, SeriesPlan, Standing, plan_series
+from daic.pipeline.series import SeriesPlan, Standing, plan_series
 from daic.reasons import ReasonCode
 from daic.runtime.files import checksum, copy_into, publish_all
 from daic_service.files.tree import ASIDE, place
@@ -49,8 +49,8 @@ def plan_for(rows: Sequence[Stored], ledger: Ledger, *, shadow: bool) -> SeriesP
     lossy = any(row.is_lossy for row in stored)
     # In shadow mode a late slice is tried all the same, so that the estimate has it.
     standing = Standing(lossy) if stored and (lossy or not shadow) else None
-    members = (Member(uid=row.source_uid, frame_of_reference=row.frame_uid) for row in rows)
-    return plan_series(members, ledger.objects.is_referenced, standing)
+    members, study = (row.member for row in rows), ledger.objects.acquisitions(rows[0])
+    return plan_series(members, ledger.objects.is_referenced, standing, study)
 
 
 class Shelver:

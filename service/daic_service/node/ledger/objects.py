@@ -6,7 +6,7 @@ original of a lossy result: kept → purged or restored.
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,11 @@ class Objects:
         test = "series_uid = ? AND +study_uid = ? ORDER BY id"
         return self._where(test, stored.series_uid, stored.study_uid)
 
+    def acquisitions(self, stored: Stored) -> Iterator[str]:
+        """Of every object of its study that has come so far. They are read only if needed."""
+        query = "SELECT acquisition FROM objects WHERE study_uid = ?"
+        yield from self._db.column(query, stored.study_uid) if stored.study_uid else ()
+
     def earlier_twins(self, stored: Stored) -> list[Stored]:
         """Objects that have, or had, its UID."""
         test = "(source_uid = ?1 OR result_uid = ?1) AND ?1 != '' AND id < ?2"
@@ -123,6 +128,7 @@ class Objects:
             series_uid=member.series,
             source_uid=member.uid,
             frame_uid=member.frame_of_reference,
+            acquisition=member.acquisition,
             **more,
         )
         return self._where("source_sha256 = ?", content.sha256)[0]

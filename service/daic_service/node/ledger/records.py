@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from daic.pipeline.decision import Decision
+from daic.pipeline.series import Member
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
 from daic_service.originals.store import Original
@@ -77,6 +78,15 @@ class Stored:
     asked: int
     #: A JSON list of the AE titles that `committed` is for. A ledger of format 2 did not keep them.
     promised_to: str
+    #: Where, when and how it was acquired. A ledger of format 2 did not keep it.
+    acquisition: str
+
+    @property
+    def member(self) -> Member:
+        """What the series planner needs of it."""
+        return Member(
+            uid=self.source_uid, frame_of_reference=self.frame_uid, acquisition=self.acquisition
+        )
 
     @property
     def current(self) -> tuple[str | None, str | None, str]:

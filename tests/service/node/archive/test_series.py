@@ -12,6 +12,7 @@ import SimpleITK
 from daic.reasons import ReasonCode
 from tests.support import peers
 from tests.support.images import air, ct, head, referrer, save
+from tests.support.scope import scan
 from tests.support.tools import compress, daic, run, wait_for
 
 pytestmark = pytest.mark.slow
@@ -112,3 +113,13 @@ def test_real_series_open_as_the_same_volumes(data, tmp_path, key_images):
         assert (
             expected[0] and [volumes(each[series], tmp_path) for each in results] == [expected] * 2
         )
+
+
+def test_time_points_are_recognised_as_far_as_they_have_arrived(tmp_path):
+    with peers.node(tmp_path / "archive", "--policy", "archive") as node:
+        node.send(*scan(1), *scan(2), *scan(3), *scan(1, study="1.2.4"), *scan(2, study="1.2.4"))
+        node.settled()
+        node.send(*scan(3, study="1.2.4"))
+        found = [row["reason"] for row in node.settled()]
+    exact, lossy = ReasonCode.KIND_TIME_SERIES.sentence, ReasonCode.ACCEPTED_BY_NOISE.sentence
+    assert found == [exact] * 3 + [lossy] * 2 + [exact]
