@@ -28,7 +28,7 @@ PIXEL_DATA = 0x7FE00010
 UNDEFINED = 0xFFFFFFFF
 
 _MAGIC_AT = 128
-_FRAME_OF_REFERENCE = 0x00200052
+_FRAME_OF_REFERENCE, _TEMPORAL_POSITION = 0x00200052, 0x00200100
 #: The instance, the study, the series and the frame of reference.
 _IDENTIFIERS = (0x00080018, 0x0020000D, 0x0020000E, _FRAME_OF_REFERENCE)
 _FIRST_DATA_TAG = 0x00080000
@@ -97,13 +97,13 @@ class Source:
             return _like(head, [*head.items(), *tail.items()])
 
     def identifiers(self) -> Dataset:
-        """The header as far as the frame of reference, which damage further on cannot hide."""
+        """The header as far as the temporal position, which damage further on cannot hide."""
         if "header" in vars(self):
             return self.header
         self.body.seek(self.start)
         with parsing():
             implicit = self.syntax == uid.ImplicitVRLittleEndian
-            start = self._read(implicit, {}, last=_FRAME_OF_REFERENCE)
+            start = self._read(implicit, {}, last=_TEMPORAL_POSITION)
         if not all(tag in start for tag in _IDENTIFIERS):
             with suppress(ImageError):  # An element that is out of order may have come first.
                 return self.parse()

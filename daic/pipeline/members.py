@@ -47,8 +47,8 @@ def member_of(source: Source, *, sources: bool) -> Member:
             frame = text(header, "FrameOfReferenceUID")
         with suppress(ImageError), parsing():
             if text(header, "Modality").upper() in TIME_POINTS:
-                # A classic CT has all that is needed among the identifiers, which are quicker.
-                classic = sop_class == uid.CTImageStorage
+                # A classic image has enough among the identifiers, which are quicker to read.
+                classic = sop_class in (uid.CTImageStorage, uid.MRImageStorage)
                 acquisition = acquisition_of(header if classic else source.header)
     except ImageError:
         study = series = instance = frame = ""
