@@ -71,6 +71,16 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
+class LocalRoom:
+    """For each cell of a `NoiseHint`: how much more error it can take than the quietest region."""
+
+    #: As a multiple of the hint's `errors`; at least 1.
+    shares: NDArray[np.float32]
+    #: The largest error of any pixel in it, in modality values.
+    max_errors: NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
 class NoiseHint:
     """What an image's own noise leaves room for, where that is its judge."""
 
@@ -82,6 +92,8 @@ class NoiseHint:
     cell: int
     #: Values within this of an end of the range may be moved this far inside it.
     margin: float
+    #: Given if the steps may follow the local noise.
+    room: LocalRoom | None = None
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,8 @@ class Guards(Settings):
     metrics: tuple[MetricGuard, ...] = ()
     #: The share of d′ that a faint lesion must keep, where noise is the judge.
     min_detectability: Annotated[Number, Field(ge=0.9, lt=1), Added] = 0.97
+    #: Where noise is the judge: whether a bold side marker or label keeps the whole image exact.
+    exact_markers: Annotated[bool, Added] = True
 
     @property
     def stated_limits(self) -> dict[str, float]:

@@ -86,6 +86,8 @@ class Encoding(Settings):
     tissue_strength: Number = Field(1.0, ge=0, le=2)
     levels: int = Field(5, ge=1, le=6)
     block_size: Literal[16, 32, 64] = 64
+    #: Where noise is the judge: whether the steps follow the local noise. `tune` leaves it alone.
+    local_steps: Annotated[bool, Added] = False
 
 
 class Rule(Settings):

@@ -63,6 +63,13 @@ def reason(comparison: Comparison) -> str:
             text += f": {comparison.assessment.local_change}"
         if noise and "detectability" in failed:
             text += f": around row {noise.row}, column {noise.column}, {noise}"
+        if noise and "worst_site" in failed:
+            text += (
+                f": around row {noise.site_row}, column {noise.site_column}, one site has changed "
+                f"by {noise.site_error:.2f} times the noise, as when a faint lesion loses contrast"
+            )
+        if noise and "lost_signal" in failed:
+            text += f": fine structure keeps only {noise.slope:.3f} of its contrast"
     else:
         text = f"against its own noise, {noise}" if noise else ReasonCode.ACCEPTED_BY_MODEL.sentence
     return text + "; the pixel values are identical" * comparison.identical

@@ -18,6 +18,10 @@ class NoiseRule:
     #: Limits in modality values, on top of those that the noise sets.
     max_error: float | None = None
     max_local_change: float | None = None
+    #: If not, a bold side marker or label is held only to the limit on the largest error.
+    exact_markers: bool = True
+    #: Whether the encoder is told of the room that each place has. It changes no limit.
+    local_steps: bool = False
 
     @classmethod
     def of(cls, policy: Policy, kind: Kind, *, head: bool = False) -> Self:
@@ -28,15 +32,17 @@ class NoiseRule:
             kind,
             guards.min_detectability,
             min(filter(None, found), default=None),
+            exact_markers=guards.exact_markers,
+            local_steps=policy.encoding.local_steps,
             **guards.stated_limits,
         )
 
 
 @dataclass(frozen=True)
 class NoiseResult:
-    """Of the place and the scale that lost most."""
+    """Of the region and the scale that lost most."""
 
-    #: The share of d′ that a faint lesion keeps there.
+    #: The share of d′ that faint lesions keep there. It is an average over the region.
     detectability: float
     #: X-ray images alone: the share of the dose whose loss would cost as much.
     dose_share: float | None
@@ -49,6 +55,12 @@ class NoiseResult:
     #: Anywhere in the image, in units of the noise where they are.
     largest_error: float
     largest_bias: float
+    #: The single site whose error comes nearest to its limit, in units of the noise at its scale.
+    site_error: float = 0.0
+    site_row: int = 0
+    site_column: int = 0
+    #: Of the decoded body against the original, at the scale where it is least.
+    slope: float = 1.0
 
     def __str__(self) -> str:
         return kept_in_words(self.detectability, self.dose_share)
@@ -57,4 +69,7 @@ class NoiseResult:
 def kept_in_words(detectability: float, dose_share: float | None) -> str:
     """In ASCII, since it also goes into a header."""
     dose = "" if dose_share is None else f", as with {dose_share:.1%} less dose"
-    return f"a faint lesion is calculated to keep {detectability:.3f} of its detectability{dose}"
+    return (
+        f"a faint lesion is calculated to keep {detectability:.3f} of its detectability, "
+        f"on average over the worst region{dose}"
+    )

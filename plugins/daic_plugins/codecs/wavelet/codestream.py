@@ -4,14 +4,18 @@ import math
 import struct
 from collections.abc import Sequence
 
+import numpy as np
+
 from daic.backends import Frame
-from daic_plugins.codecs.wavelet.packets import shift_planes
+from daic_plugins.codecs.wavelet.packets import Planes, shift_planes
 from daic_plugins.codecs.wavelet.transform import Band
 
 _SOC, _SOD, _EOC = b"\xff\x4f", b"\xff\x93", b"\xff\xd9"
 _CAP, _SIZ, _COD, _QCD, _COM, _SOT = 0xFF50, 0xFF51, 0xFF52, 0xFF5C, 0xFF64, 0xFF90
 _FIRST_SSIZ = 36
 _USUAL_GUARD_BITS = 2
+#: The side of the largest square code-block. Smaller ones lie wholly inside these.
+BLOCK = 64
 
 
 def step_code(step: float, band: Band, bits: int) -> tuple[int, int]:
@@ -45,25 +49,30 @@ def relabel(
     bands: Sequence[Band],
     codes: Sequence[tuple[int, int]],
     peaks: Sequence[int],
+    left_out: Sequence[Planes] | None = None,
 ) -> bytes:
-    """`peaks` are the largest index of each band, and `codes` their steps."""
+    """`peaks` are the largest index of each band, and `codes` their steps. `left_out` says by how
+    many bit planes the indices were shifted down, for each square of `BLOCK` in each band."""
     segments, packets = _split(with_precision(carrier, frame))
     cod, qcd = segments[_COD], segments[_QCD]
     if cod[5] != bands[0].level or cod[2:4] != b"\0\1" or cod[9] != 1:
         raise ValueError("the carrier is not a reversible stream of one layer at the levels asked")
     exponents = [exponent for exponent, _ in codes]
+    if left_out:
+        peaks = [peak << int(each.max()) for peak, each in zip(peaks, left_out, strict=True)]
     # E.1: a band has guard + exponent − 1 bit planes. One is left spare for HT's exponent bounds.
     needed = (peak.bit_length() + 2 - e for peak, e in zip(peaks, exponents, strict=True))
     guard = max(_USUAL_GUARD_BITS, *needed)
     if guard > 7 or guard + max(exponents) > 30:
         raise ValueError("the quantiser's steps do not fit a codestream")
-    shifts = [
-        guard + exponent - (qcd[0] >> 5) - (old >> 3)
-        for exponent, old in zip(exponents, qcd[1:], strict=True)
-    ]
-    width, height = 4 << cod[6], 4 << cod[7]
-    grids = [(-(-band.shape[0] // height), -(-band.shape[1] // width)) for band in bands]
-    packets = shift_planes(packets, grids, shifts)
+    width, height, shifts = 4 << cod[6], 4 << cod[7], []
+    for index, (band, exponent, old) in enumerate(zip(bands, exponents, qcd[1:], strict=True)):
+        tops, lefts = np.arange(0, band.shape[0], height), np.arange(0, band.shape[1], width)
+        shift = np.full((len(tops), len(lefts)), guard + exponent - (qcd[0] >> 5) - (old >> 3))
+        if left_out:
+            shift -= left_out[index][np.ix_(tops // BLOCK, lefts // BLOCK)]
+        shifts.append(shift)
+    packets = shift_planes(packets, shifts)
 
     segments[_COD] = cod[:9] + b"\0" + cod[10:]
     segments[_QCD] = struct.pack(

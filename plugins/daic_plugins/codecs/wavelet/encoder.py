@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daic.backends import Encoder, EncoderOptions, Frame, Pixels
+from daic.backends import Encoder, EncoderOptions, Frame, NoiseHint, Pixels
 from daic.errors import ImageError
 from daic.reasons import ReasonCode
 from daic.runtime.jit import exact_kernel
 from daic_plugins.codecs.wavelet import codestream, shaping
+from daic_plugins.codecs.wavelet.local_steps import LocalSteps
 from daic_plugins.codecs.wavelet.rate import entropy_bytes
 from daic_plugins.codecs.wavelet.repair import nudge, repair
 from daic_plugins.codecs.wavelet.tissue import WIDEST_EDGE, dead_zones, likely_step
@@ -42,6 +43,8 @@ _INSET = 6
 _NUDGES = 3
 #: A rounding decoder may differ by one, so values stay this far inside the range.
 _CLEARANCE = 0.55
+#: A step can grow this many times for each of the hint's margins between a value and an end.
+_RINGING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,7 @@ class WaveletEncoder(Encoder):
             guess: float | None = shaping.likely_step(options.noise)
         else:
             self._zones, guess = dead_zones(*parts, options), likely_step(frame)
+        self._local = options.noise and self._local_steps(options.noise)
         self._least_step = float(np.abs(self._original).max()) * 4 / _LARGEST_INDEX
         self._tried: dict[float, _Quantised] = {}
 
@@ -96,6 +100,15 @@ class WaveletEncoder(Encoder):
         rungs = range(math.ceil(octaves * _RUNGS_PER_OCTAVE), -1, -1)
         self.settings = [float(f"{coarsest * 2 ** (-r / _RUNGS_PER_OCTAVE):.4g}") for r in rungs]
         self.first_guess = guess or coarsest * 0.4
+
+    def _local_steps(self, hint: NoiseHint) -> LocalSteps | None:
+        if hint.room is None:
+            return None
+        scale = abs(self._frame.slope)
+        gap = np.minimum(self._original - self._low, self._high - self._original)
+        over = np.floor((hint.room.max_errors - self._options.max_error) / scale).clip(0)
+        clearance = gap * f32(_RINGING * scale / hint.margin)
+        return LocalSteps(hint.room, hint.cell, self._bands, clearance, over)
 
     def _away_from_ends(self) -> Floats | None:
         """The coefficients of a push that is 1 at each end of the range, and fades inside it."""
@@ -127,7 +140,10 @@ class WaveletEncoder(Encoder):
         carrier = self._coder(
             samples.astype(np.int16 if narrow else np.int32), self._levels, self._options.block_size
         )
-        return codestream.relabel(carrier, self._frame, self._bands, quantised.codes, peaks)
+        left_out = self._local.doublings if self._local else None
+        return codestream.relabel(
+            carrier, self._frame, self._bands, quantised.codes, peaks, left_out
+        )
 
     def _quantised(self, setting: float) -> _Quantised:
         if setting not in self._tried:
@@ -152,15 +168,32 @@ class WaveletEncoder(Encoder):
             inset = min(_INSET * setting / scale + _CLEARANCE, self._limit / 2)
             coefficients = coefficients + f32(inset) * self._inwards
         limits = (f32(self._limit), self._low, self._high)
+        local, finest = self._local, self._finest_steps(steps)
+        weights = local.weights(coefficients, steps, edges) if local else None
         for tries_left in range(_NUDGES if self._options.noise else 0, -1, -1):
-            _quantise(coefficients, self._bounds, steps, edges, spare, indices, image)
+            coded = coefficients if weights is None else coefficients * weights
+            _quantise(coded, self._bounds, steps, edges, spare, indices, image)
+            if local:
+                image *= local.gains
             synthesise(image, self._levels)
-            repair(indices, image, self._original, steps[-3:], limits)
-            push = nudge(image, self._original, limits, setting / scale) if tries_left else None
+            aim = local.aim(image, self._original) if local else self._original
+            repair(indices, image, aim, finest, limits)
+            push = nudge(image, aim, limits, setting / scale) if tries_left else None
             if push is None:
                 break
-            coefficients = coefficients + analyse(push, self._levels)
+            pushed = analyse(push, self._levels)
+            coefficients = coefficients + pushed
+            if local:  # Nothing is dropped round a stray.
+                np.divide(1, local.gains, out=weights, where=pushed != 0)
         return _Quantised(codes, indices, image)
+
+    def _finest_steps(self, steps: Floats) -> Floats:
+        """Of level 1's three bands, by code-block."""
+        grid = [-(-length // (2 * codestream.BLOCK)) for length in self._original.shape]
+        finest = np.ones((3, *grid), f32) * steps[-3:, None, None]
+        for band, doublings in enumerate(self._local.doublings[-3:] if self._local else ()):
+            finest[band, : doublings.shape[0], : doublings.shape[1]] *= 2.0**doublings
+        return finest
 
 
 @exact_kernel

@@ -10,7 +10,12 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 Grid = tuple[int, int]
+#: A number of bit planes for each code-block of a subband.
+Planes = NDArray[np.int64]
 _Node = tuple[int, int, int]
 _BITS = [f"{byte:08b}" for byte in range(256)]
 
@@ -23,18 +28,19 @@ class _Block(NamedTuple):
     tail: str
 
 
-def shift_planes(data: bytes, grids: Sequence[Grid], shifts: Sequence[int]) -> bytes:
-    """Adds each subband's shift to its blocks' count of missing most significant planes."""
+def shift_planes(data: bytes, shifts: Sequence[Planes]) -> bytes:
+    """Adds each block's shift to its count of missing most significant planes."""
     packets = []
     position = 0
-    for first in range(-2, len(grids), 3):  # LL is alone in the first packet.
+    for first in range(-2, len(shifts), 3):  # LL is alone in the first packet.
         packet = range(max(first, 0), first + 3)
         reader = _Reader(data, position)
         header = reader.take(1)
         if header == "1":
             for band in packet:
-                blocks = list(_read_band(reader, grids[band]))
-                header += _write_band(blocks, grids[band], shifts[band])
+                rows, columns = shifts[band].shape
+                blocks = list(_read_band(reader, (rows, columns)))
+                header += _write_band(blocks, (rows, columns), shifts[band].tolist())
         start = reader.finish()
         position = start + reader.body_length
         packets += [_stuffed(header), data[start:position]]
@@ -130,10 +136,10 @@ def _read_tail(reader: _Reader) -> str:
     return f"{tail}{'1' * extra}0{length}"
 
 
-def _write_band(blocks: list[_Block], grid: Grid, shift: int) -> str:
+def _write_band(blocks: list[_Block], grid: Grid, shifts: list[list[int]]) -> str:
     least: dict[_Node, int] = {}
     for block in blocks:
-        planes = block.zero_planes + shift
+        planes = block.zero_planes + shifts[block.row][block.column]
         if planes < 0:
             raise ValueError("a block has more bit planes than its subband")
         for node in _path(grid, block.row, block.column):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daic.runtime.jit import exact_inline, exact_kernel, exact_part
+from daic_plugins.codecs.wavelet.codestream import BLOCK
 from daic_plugins.codecs.wavelet.transform import Floats, basis
 
 f32 = np.float32
@@ -24,7 +25,10 @@ Limits = tuple[f32, f32, f32]
 
 
 def repair(indices: Floats, image: Floats, original: Floats, steps: Floats, limits: Limits) -> None:
-    """Changes `indices` and their synthesis `image` together. `steps`: level 1's HL, LH and HH."""
+    """Changes `indices` and their synthesis `image` together.
+
+    `steps` are those of level 1's HL, LH and HH, each by the row and column of its code-block.
+    """
     if min(image.shape) > 2 * _REACH:
         taps = np.stack([basis(1, False), basis(1, True)])
         _repair(indices, image, original, steps, taps, limits, _room(image))
@@ -148,7 +152,8 @@ def _repair(
                     effect = _tap(taps, v, y, rows) * _tap(taps, u, x, columns)
                     index = indices[row, column]
                     other = index + np.sign(effect * (wanted - image[y, x]))
-                    by = (_level(other) - _level(index)) * steps[band]
+                    step = steps[band, v // (2 * BLOCK), u // (2 * BLOCK)]
+                    by = (_level(other) - _level(index)) * step
                     change = _move(image, original, taps, v, u, by, free, np.bool_(False))
                     if change < gain:
                         gain, best = change, (v, u, row, column, other, by)
