@@ -30,7 +30,8 @@ LARGEST_ERROR, LARGEST_BIAS = 3.0, 0.25
 _BIAS_SCALE = 2
 #: At each scale, in units of the noise at that scale: the error at any one site. An error that just
 #: keeps 0.97 stays under these by chance alone, and a faint lesion at half its contrast does not.
-LARGEST_SITE = (2.2, 1.1, 1.1, 1.1)
+import os
+LARGEST_SITE = (2.2, *[float(os.environ.get("SITE",1.1))]*3)
 #: At each scale, the least slope of the decoded body against the original.
 LEAST_SLOPE = 0.95
 #: The scanner's blur spreads even the smallest lesion over the two finest scales.

@@ -9,9 +9,13 @@ from daic.backends import Frame, NoiseHint
 from daic_plugins.codecs.wavelet.tissue import DeadZones, spare_away_from
 from daic_plugins.codecs.wavelet.transform import Band, Floats
 
-#: A blurred lesion has little in the finest level and nearly nothing in its diagonal band, and
-#: they hold three quarters of the coefficients. Their steps are this many times level 2's.
-_FINE_STEP, _DIAGONAL_STEP = 1.5, 2.5
+#: A blurred lesion has little in the finest level, and least in its diagonal band, and they hold
+#: three quarters of the coefficients. Their steps are this many times level 2's.
+_FINE_STEP, _DIAGONAL_STEP = 1.5, 2.0
+#: A thin diagonal line does live in that band. Its dead zone narrows, down to the least edge, until
+#: this share of a faint signal comes through.
+_DIAGONAL_SLOPE, _LEAST_EDGE = 0.8, 0.45
+_MEDIAN_TO_DEVIATION = 1.4826
 #: Where a lesion lives an index rounds to the nearest value, so that faint contrast is kept.
 _EDGE, _FINE_EDGE = 0.75, 0.85
 #: Level 3 lies at the top of its scale and shares it with level 2, so it takes less than its part.
@@ -37,9 +41,33 @@ def shaped_zones(
         return min(math.sqrt(hint.errors[scale - 1] * hint.errors[scale]) / usual, 1) * _COARSE_STEP
 
     edges = [_FINE_EDGE if band.level == 1 else _EDGE for band in bands]
+    noise = _noise_of(bands[-1], coefficients, hint) * abs(frame.slope)
+    edges[-1] = _passing_edge(noise / (_DIAGONAL_STEP * likely_step(hint)))
     spare = np.zeros(coefficients.shape, np.float32)
     if hint.outside.any():
         rows, columns = frame.pixels.shape
         body = (~hint.outside).repeat(hint.cell, 0).repeat(hint.cell, 1)[:rows, :columns]
         spare = spare_away_from(body, frame, coefficients, bands, max_error, 1.0)
     return DeadZones([share(band) for band in bands], np.array(edges, np.float32), spare)
+
+
+def _noise_of(band: Band, coefficients: Floats, hint: NoiseHint) -> float:
+    """The deviation that a band of level 1 adds to the body, from four coefficients in each cell."""
+    sample = coefficients[band.rows, band.columns][:: hint.cell // 4, :: hint.cell // 4]
+    inside = ~hint.outside.repeat(2, 0).repeat(2, 1)[: sample.shape[0], : sample.shape[1]]
+    sizes = np.abs(sample[inside] if inside.any() else sample)
+    return _MEDIAN_TO_DEVIATION * float(np.median(sizes)) * band.norm
+
+
+def _passing_edge(noise: float) -> float:
+    """The widest dead zone that passes enough of a faint signal, in Gaussian noise. Both in steps.
+
+    A faint signal shows as the noise crossing the edge more often, and each crossing is decoded as
+    1.5 steps. So the slope is 3 times the density of the noise at the edge, and a little more from
+    the crossings further out.
+    """
+    noise = max(noise, 1e-3)
+    further = 2 * sum(math.exp(-((at / noise) ** 2) / 2) for at in range(2, 12))
+    wanted = (_DIAGONAL_SLOPE * noise * math.sqrt(2 * math.pi) - further) / 3
+    edge = noise * math.sqrt(-2 * math.log(min(wanted, 1))) if wanted > 0 else _FINE_EDGE
+    return min(max(edge, _LEAST_EDGE), _FINE_EDGE)
