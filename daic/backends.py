@@ -78,6 +78,8 @@ class LocalRoom:
     shares: NDArray[np.float32]
     #: The largest error of any pixel in it, in modality values.
     max_errors: NDArray[np.float32]
+    #: The cells that are not of the body, where contrast need not be kept.
+    outside: NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

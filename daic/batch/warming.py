@@ -37,7 +37,7 @@ def _rehearse(packed: bytes) -> None:
     for each in (policy, *policy.variants):
         with suppress(Exception):
             registry.lossless_codec(each.lossless_name).encode(frame)
-            rules = [None, *([NoiseRule("ct")] if each.beyond_model == "noise" else [])]
+            rules = [None, *([NoiseRule.of(each, "ct")] if each.beyond_model == "noise" else [])]
             for name in each.codec if each.may_lose else ():
                 for rule in rules:
                     search(frame, name, each.model_copy(update={"effort": "normal"}), None, rule)

@@ -6,6 +6,7 @@ beside a jump.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from daic.runtime.jit import exact_inline, exact_kernel
 from daic.search.noise.body import LOWEST_HU
@@ -20,6 +21,19 @@ _RUN, _JUMP = 4, 6
 _LEAST_JUMP = 1 / 32
 #: Fewer strokes than this are chance.
 _LEAST_STROKES = 4
+#: A marker jumps by this many times the noise, five times the largest error that is allowed.
+_BOLD = 15
+#: With more of the image marked than this share, it is a drawing or a page of text.
+_MOST_MARKED = 0.15
+
+
+def marker_cells(values: Values, noise: float, *, hounsfield: bool) -> NDArray[np.bool_]:
+    """The cells in and beside side markers and labels: bold, and a small part of the image."""
+    bold = drawn_cells(values, noise * _BOLD / _JUMP, hounsfield=hounsfield)
+    cells: NDArray[np.bool_] = ndimage.binary_fill_holes(
+        ndimage.binary_dilation(bold, np.ones((3, 3), np.bool_))
+    )
+    return cells if cells.mean() <= _MOST_MARKED else np.zeros_like(cells)
 
 
 def drawn_cells(values: Values, noise: float, *, hounsfield: bool) -> NDArray[np.bool_]:

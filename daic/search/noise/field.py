@@ -6,7 +6,7 @@ anatomy, as in a smooth 3D MR, every level is marked down. The shape comes from 
 uniform cells, and may not rise faster than a scanner's noise does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from daic.search.noise import scales
 from daic.search.noise.body import Mask, find_body
-from daic.search.noise.drawn import drawn_cells
+from daic.search.noise.drawn import drawn_cells, marker_cells
 from daic.search.noise.rule import Kind
 from daic.search.noise.scales import CELL
 from daic.search.views import Values
@@ -49,8 +49,13 @@ class NoiseField:
     quietest: float
 
 
-def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> NoiseField:
-    """A level is never under `least`, so that it can be divided by."""
+def measure(
+    values: Values, kind: Kind, *, hounsfield: bool, least: float, exact_markers: bool = True
+) -> NoiseField:
+    """A level is never under `least`, so that it can be divided by.
+
+    Unless `exact_markers`, a bold marker does not count as drawn, and takes the noise beside it.
+    """
     bands = (band for _, band in scales.split(values))
     sides = (CELL, *[_COARSE_SIDE] * len(_MOST_GROWTH))
     finest, *coarser = (
@@ -59,6 +64,11 @@ def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> No
     )
     finest = np.maximum(finest, f32(least))
     body = find_body(values, finest, kind, hounsfield=hounsfield)
+    markers = np.zeros_like(body.cells)
+    if not exact_markers and body.measurable.any():
+        usual = float(np.median(finest[body.measurable]))
+        markers = marker_cells(values, usual, hounsfield=hounsfield)
+        body = replace(body, measurable=body.measurable & ~markers, clipped=body.clipped | markers)
     if not body.measurable.any():
         everywhere = np.ones_like(body.cells)
         return NoiseField(
@@ -71,7 +81,7 @@ def measure(values: Values, kind: Kind, *, hounsfield: bool, least: float) -> No
     levels = own[tuple(nearest)]
     quietest = float(pooled(levels**-2, body.cells, 0).max() ** -0.5)
     levels[~body.cells] = quietest
-    drawn = drawn_cells(values, quietest, hounsfield=hounsfield)
+    drawn = drawn_cells(values, quietest, hounsfield=hounsfield) & ~markers
     return NoiseField(levels, _shape(finest, coarser, ~body.clipped), body.cells, drawn, quietest)
 
 

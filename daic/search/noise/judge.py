@@ -17,6 +17,7 @@ from daic.backends import EncoderOptions, LocalRoom, NoiseHint
 from daic.search.judging import LOCAL_CHANGE, Assessment, Check, log_ratio
 from daic.search.local_change import LocalMeans
 from daic.search.noise import scales
+from daic.search.noise.body import Mask
 from daic.search.noise.field import measure, pooled
 from daic.search.noise.rule import NoiseResult, NoiseRule
 from daic.search.noise.scales import CELL, SCALES, WHITE
@@ -30,8 +31,7 @@ LARGEST_ERROR, LARGEST_BIAS = 3.0, 0.25
 _BIAS_SCALE = 2
 #: At each scale, in units of the noise at that scale: the error at any one site. An error that just
 #: keeps 0.97 stays under these by chance alone, and a faint lesion at half its contrast does not.
-import os
-LARGEST_SITE = (2.2, *[float(os.environ.get("SITE",1.1))]*3)
+LARGEST_SITE = (2.2, 1.0, 1.0, 1.0)
 #: At each scale, the least slope of the decoded body against the original.
 LEAST_SLOPE = 0.95
 #: The scanner's blur spreads even the smallest lesion over the two finest scales.
@@ -42,8 +42,8 @@ _CLIPPED = 0.8
 #: In stored values. Rounding alone leaves 0.29, so under this nothing can be saved.
 _LEAST_NOISE = 1.0
 #: For local steps, as multiples of the quietest region's error. Outside the body only the largest
-#: error is held, and with more room than this too many pixels pass it.
-_ROOM_OUTSIDE, _MOST_ROOM = 2.0, 8.0
+#: error is held, which leaves this much. The error of a cell beside the body spreads into it.
+_ROOM_OUTSIDE, _ROOM_BESIDE, _MOST_ROOM = 3.0, 1.4, 8.0
 
 
 class NoiseJudge:
@@ -61,7 +61,7 @@ class NoiseJudge:
     ) -> None:
         """`unit` is one stored value. A limit in modality values is kept with `room` to spare."""
         self._original, self._rule, self._room = original, rule, room
-        self._field = field = measure(original, rule.kind, hounsfield=hounsfield, least=unit / 100)
+        self._field = field = measure(original, rule.kind, hounsfield=hounsfield, least=unit / 100, exact_markers=rule.exact_markers)
         self._margin = _CLIPPED * field.quietest
         near, self._shown = self._margin + unit, scales.spread(field.body, original.shape)
         inside = (original > original.min() + near) & (original < original.max() - near)
@@ -97,19 +97,19 @@ class NoiseJudge:
         spare = ~ndimage.binary_dilation(field.body, np.ones((3, 3), np.bool_))
         error = field.quietest * self._allowed**0.5
         errors = tuple(error * share for share in field.shape)
-        room = self._local_room() if self._rule.local_steps and field.quietest else None
+        room = self._local_room(spare) if self._rule.local_steps and field.quietest else None
         hint = NoiseHint(errors, spare, CELL, self._margin, room)
         limit = min(LARGEST_ERROR * quietest, self._rule.max_error or np.inf)
         return replace(options, max_error=limit, tissue_strength=0.0, noise=hint)
 
-    def _local_room(self) -> LocalRoom:
+    def _local_room(self, outside: Mask) -> LocalRoom:
         """A cell has no more room than its region, since a quiet neighbour shares in its error."""
         field = self._field
         regional = pooled(field.levels**-2, field.body, 0)[field.body] ** -0.5
-        shares = np.full_like(field.levels, _ROOM_OUTSIDE)
+        shares = np.where(outside, _ROOM_OUTSIDE, _ROOM_BESIDE).astype(np.float32)
         shares[field.body] = np.minimum(field.levels[field.body], regional) / field.quietest
         limits = np.minimum(LARGEST_ERROR * field.levels, self._rule.max_error or np.inf)
-        return LocalRoom(shares.clip(1, _MOST_ROOM), limits - np.float32(self._room))
+        return LocalRoom(shares.clip(1, _MOST_ROOM), limits - np.float32(self._room), ~field.body)
 
     def __call__(
         self, candidate: Values, *, stop_early: bool = False, skip: Container[str] = ()

@@ -169,9 +169,8 @@ class WaveletEncoder(Encoder):
             coefficients = coefficients + f32(inset) * self._inwards
         limits = (f32(self._limit), self._low, self._high)
         local, finest = self._local, self._finest_steps(steps)
-        weights = local.weights(coefficients, steps, edges) if local else None
+        coded = local.coarsened(coefficients, steps, edges) if local else coefficients
         for tries_left in range(_NUDGES if self._options.noise else 0, -1, -1):
-            coded = coefficients if weights is None else coefficients * weights
             _quantise(coded, self._bounds, steps, edges, spare, indices, image)
             if local:
                 image *= local.gains
@@ -183,8 +182,8 @@ class WaveletEncoder(Encoder):
                 break
             pushed = analyse(push, self._levels)
             coefficients = coefficients + pushed
-            if local:  # Nothing is dropped round a stray.
-                np.divide(1, local.gains, out=weights, where=pushed != 0)
+            # Round a stray, a tile goes back to the plain step.
+            coded = np.where(pushed, coefficients / local.gains, coded) if local else coefficients
         return _Quantised(codes, indices, image)
 
     def _finest_steps(self, steps: Floats) -> Floats:

@@ -4,8 +4,9 @@ A subband has one step, so the quietest region sets it. Two things use the room 
 
 - A code-block whose last k bit planes are left out has a step 2ᵏ times as large (E.1.1.2). Its
   indices are coded shifted down by k, and its packet header declares k fewer zero bit planes.
-- Between those doublings the dead zone widens. The smallest coefficients of each tile are dropped,
-  until its error stands to its noise as the error of the quietest tiles stands to theirs.
+- Between those doublings, each small tile gets a first step of its own, where most coefficients
+  lie: the smallest become zero, and the next are raised to one common index. Zeroing alone saves
+  more, but it takes a tenth of the contrast from thin lines. The raising gives that back.
 """
 
 from collections.abc import Sequence
@@ -21,30 +22,45 @@ from daic_plugins.codecs.wavelet.transform import Band, Floats, bounds
 f32 = np.float32
 
 _MOST_DOUBLINGS = 3
+#: A block's room is that of its quietest cell, and the judge averages over several. So a step may
+#: be this many times the room.
+_ROUNDING = 1.2
 #: Tiles with no more room than this show what error the plain quantiser leaves.
 _QUIET = 1.2
-#: The share of its room that a tile uses. With every region at the limit, chance would decide.
-_USED = 0.9
-#: Coefficients are dropped up to this many steps, in this many classes to a step.
-_WIDEST, _CLASSES = 4, 16
-#: In coefficients. A smaller tile has too few to choose from.
-_LEAST_TILE = 4
+#: A tile stops short of its budget, at the last class that fits, so the budget is a little larger.
+_SPENT = 1.05
+#: The share of its signal that a tile of the body may lose: at the coarser levels, at level 1, and
+#: in level 1's diagonal band, which holds little of any lesion.
+_LOST, _FINE_LOST, _DIAGONAL_LOST = 0.04, 0.08, 0.2
+#: In steps: the widest dead zone, and the size from which coefficients are left alone.
+_WIDEST, _LARGE = 4, 8
+#: Sizes are sorted into this many classes to a step.
+_CLASSES = 8
+#: The first value is at most this many times the dead zone's edge, so that no one error stands out.
+_MOST_RAISED = 2.6
+#: In coefficients. A smaller tile has too few to measure.
+_TILE = 8
+#: More than a tile can lose.
+_ANY = 2.0
+_COUNT, _SUM, _ERROR, _LOSS = range(4)
 
 
 class LocalSteps:
     def __init__(
         self, room: LocalRoom, cell: int, bands: Sequence[Band], clearance: Floats, over: Floats
     ) -> None:
-        """`clearance` is, at each pixel, how many times the plain step's ringing fits between it
-        and an end of the range. `over` is what each cell's error limit has over the image's."""
+        """`clearance` is, at each pixel, how far a step can grow before its ringing leaves the
+        range. `over` is what each cell's error limit has over the image's."""
         self._boxes = bounds(bands)
-        self._sides = [max(cell >> band.level, _LEAST_TILE) for band in bands]
-        self._rooms = [
-            _least(room.shares, cell, *each) for each in zip(bands, self._sides, strict=True)
+        self._rooms = [_least(room.shares, cell, band, _TILE) for band in bands]
+        self._losses = [
+            np.where(_least(room.outside, cell, band, _TILE), f32(_ANY), f32(_may_lose(band)))
+            for band in bands
         ]
-        # A dropped coefficient can be put back where a pixel strays. A doubling cannot be undone.
+        # A tile can be put back as it was where a pixel strays. A doubling cannot.
         starts = [np.arange(0, length, cell) for length in clearance.shape]
-        safe = np.minimum(room.shares, _minima(clearance, *starts)).clip(1, 2**_MOST_DOUBLINGS)
+        safe = np.minimum(room.shares * _ROUNDING, _minima(clearance, *starts))
+        safe = safe.clip(1, 2**_MOST_DOUBLINGS)
         #: For each band, by code-block: how many bit planes are left out.
         self.doublings = [np.log2(_least(safe, cell, b, BLOCK)).astype(np.int64) for b in bands]
         #: For each coefficient: its step, as a multiple of its band's.
@@ -53,28 +69,37 @@ class LocalSteps:
             self.gains[band.rows, band.columns] = _spread(2.0**doublings, BLOCK, band.shape)
         self._over = _spread(over, cell, clearance.shape)
 
-    def weights(self, coefficients: Floats, steps: Floats, edges: Floats) -> Floats:
-        """What to multiply each coefficient by: 0 to drop it, and otherwise 1 over its gain."""
-        weights, costs = 1 / self.gains, np.empty(_WIDEST * _CLASSES, f32)
-        for band in range(1, len(steps)):  # LL is kept whole.
-            room = self._rooms[band]
-            tiles = coefficients, self._boxes[band], self._sides[band], steps[band], edges[band]
-            quiet = _plain_error(*tiles, room <= _QUIET * room.min())
-            _drop(*tiles, f32(_USED * quiet) * (room / room.min()) ** 2, costs, weights)
-        return weights
+    def coarsened(self, coefficients: Floats, steps: Floats, edges: Floats) -> Floats:
+        """What to quantise with the bands' steps in place of the coefficients.
+
+        Each tile's error may stand to its noise as that of the quietest tiles stands to theirs.
+        """
+        coarse, sums = coefficients / self.gains, np.empty((_LARGE * _CLASSES + 1, 4), f32)
+        for band in range(1, len(steps)):  # LL is left alone.
+            room = self._rooms[band] / self._rooms[band].min()
+            quantiser = self._boxes[band], steps[band], edges[band]
+            budgets = f32(_SPENT * _plain_error(coefficients, *quantiser, room <= _QUIET)) * room**2
+            _coarsen(coarse, *quantiser, self.gains, budgets, self._losses[band], sums)
+        return coarse
 
     def aim(self, image: Floats, original: Floats) -> Floats:
         """A pixel within the image's error limit of this is within its own of the original."""
-        return original + np.clip(image - original, -self._over, self._over)
+        return original + np.maximum(np.minimum(image - original, self._over), -self._over)
 
 
-def _least(cells: Floats, cell: int, band: Band, side: int) -> Floats:
+def _may_lose(band: Band) -> float:
+    return _LOST if band.level > 1 else _DIAGONAL_LOST if band.gain == 2 else _FINE_LOST
+
+
+def _least(cells: NDArray[np.generic], cell: int, band: Band, side: int) -> Floats:
     """The least value under each square of this many of a band's coefficients."""
     under = (side << band.level) // cell
     return _minima(cells, *(np.arange(-(-length // side)) * under for length in band.shape))
 
 
-def _minima(values: Floats, tops: NDArray[np.int64], lefts: NDArray[np.int64]) -> Floats:
+def _minima(
+    values: NDArray[np.generic], tops: NDArray[np.int64], lefts: NDArray[np.int64]
+) -> Floats:
     found: Floats = np.minimum.reduceat(np.minimum.reduceat(values, tops), lefts, axis=1)
     return found
 
@@ -84,69 +109,89 @@ def _spread(cells: NDArray[np.floating], side: int, shape: tuple[int, ...]) -> F
 
 
 @inline
-def _error(size: f32, edge: f32) -> f32:
-    """The squared error that the quantiser leaves. All three are in steps."""
-    level = (max(np.floor(size), f32(1)) + f32(0.5)) * f32(size >= edge)
-    return f32((size - level) * (size - level))
+def _shortfall(size: f32, edge: f32) -> f32:
+    """A size less what a decoder makes of it. All three are in steps."""
+    return f32(size - (max(np.floor(size), f32(1)) + f32(0.5)) * f32(size >= edge))
 
 
 @kernel
 def _plain_error(
-    coefficients: Floats,
-    box: NDArray[np.int64],
-    side: int,
-    step: f32,
-    edge: f32,
-    chosen: NDArray[np.bool_],
+    coefficients: Floats, box: NDArray[np.int64], step: f32, edge: f32, chosen: NDArray[np.bool_]
 ) -> float:
     """The mean squared error in the chosen tiles of a band, in steps."""
     total, count = 0.0, 0
     for v in range(chosen.shape[0]):
         for u in range(chosen.shape[1]):
-            top, left = box[0] + v * side, box[2] + u * side
-            for y in range(top, min(top + side, box[1]) if chosen[v, u] else top):
-                for x in range(left, min(left + side, box[3])):
-                    total += float(_error(abs(coefficients[y, x]) / step, edge))
+            top, left = box[0] + v * _TILE, box[2] + u * _TILE
+            for y in range(top, min(top + _TILE, box[1]) if chosen[v, u] else top):
+                for x in range(left, min(left + _TILE, box[3])):
+                    total += float(_shortfall(abs(coefficients[y, x]) / step, edge)) ** 2
                     count += 1
     return total / max(count, 1)
 
 
 @kernel
-def _drop(
+def _coarsen(
     coefficients: Floats,
     box: NDArray[np.int64],
-    side: int,
     step: f32,
     edge: f32,
+    gains: Floats,
     budgets: Floats,
-    costs: Floats,
-    weights: Floats,
+    losses: Floats,
+    sums: Floats,
 ) -> None:
-    """Zeroes the weights of each tile's smallest coefficients, until its mean squared error would
-    pass its budget."""
+    """Gives each tile of a band the widest dead zone that keeps its mean squared error within its
+    budget, and the lowest first index that keeps its lost signal within its share."""
+    per_step = f32(1) / step
     for v in range(budgets.shape[0]):
         for u in range(budgets.shape[1]):
-            top, left = box[0] + v * side, box[2] + u * side
-            bottom, right = min(top + side, box[1]), min(left + side, box[3])
-            weight = weights[top, left]
-            per_step = weight / step
-            spare = budgets[v, u] * f32((bottom - top) * (right - left)) * weight * weight
-            for n in range(len(costs)):
-                costs[n] = 0
+            top, left = box[0] + v * _TILE, box[2] + u * _TILE
+            bottom, right = min(top + _TILE, box[1]), min(left + _TILE, box[3])
+            # Row n of `sums` is over the sizes from the edge up to class n: their count, their sum,
+            # and what zeroing them would add to the error and to the lost signal.
+            for n in range(len(sums)):
+                for column in range(4):
+                    sums[n, column] = 0
+            error, loss, signal = f32(0), f32(0), f32(1e-6)
             for y in range(top, bottom):
-                row = coefficients[y, left:right]
-                for x in range(len(row)):
-                    size = abs(row[x]) * per_step
-                    error = _error(size, edge)
-                    spare -= error
-                    if edge <= size < _WIDEST:
-                        costs[np.uint64(size * f32(_CLASSES))] += size * size - error
-            classes = 0
-            while classes < len(costs) and costs[classes] <= spare:
-                spare -= costs[classes]
-                classes += 1
-            least = f32(classes) / f32(_CLASSES) / per_step
-            for y in range(top, bottom):
-                row, kept = coefficients[y, left:right], weights[y, left:]
-                for x in range(len(row)):
-                    kept[x] *= f32(abs(row[x]) >= least)
+                for x in range(left, right):
+                    size = min(abs(coefficients[y, x]) * per_step, f32(_LARGE + 0.25))
+                    off = _shortfall(size, edge)
+                    error, signal = error + off * off, signal + size * size
+                    loss += size * off * f32(size < _LARGE)
+                    if edge <= size < _LARGE:
+                        at = int(size * f32(_CLASSES)) + 1
+                        sums[at, _COUNT] += 1
+                        sums[at, _SUM] += size
+                        sums[at, _ERROR] += size * size - off * off
+                        sums[at, _LOSS] += size * size - size * off
+            for n in range(1, len(sums)):
+                for column in range(4):
+                    sums[n, column] += sums[n - 1, column]
+            count = f32((bottom - top) * (right - left))
+            spare = budgets[v, u] * count / gains[top, left] ** 2 - error
+            zone, first = _widest(sums, edge, spare, losses[v, u] * signal - loss)
+            for y in range(top, bottom if zone > 0 else top):
+                for x in range(left, right):
+                    value = coefficients[y, x]
+                    size = max(abs(value), (first + f32(0.5)) * step)
+                    size *= f32(abs(value) >= zone * step)
+                    coefficients[y, x] = -size if value < 0 else size
+
+
+@inline
+def _widest(sums: Floats, edge: f32, more_error: f32, more_loss: f32) -> tuple[f32, f32]:
+    """The dead zone, in steps, and the first index. The zone is 0 if it cannot be widened."""
+    zone, first = f32(0), f32(1)
+    for n in range(int(edge * _CLASSES) + 1, _WIDEST * _CLASSES):
+        for index in range(max(n // _CLASSES, 1), _LARGE):
+            level, end = f32(index + 0.5), max(index * _CLASSES, n)
+            count, total = sums[end, _COUNT] - sums[n, _COUNT], sums[end, _SUM] - sums[n, _SUM]
+            error = sums[end, _ERROR] + level * (level * count - 2 * total)
+            if error > more_error or level * _CLASSES > _MOST_RAISED * n:
+                break
+            if sums[end, _LOSS] - level * total <= more_loss:
+                zone, first = f32(n / _CLASSES), f32(index)
+                break
+    return zone, first
