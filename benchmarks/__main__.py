@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    exports,
     lesions,
     migrate,
-    mixed,
     node,
     scale,
     search,
@@ -23,7 +23,8 @@ from daic.cli import terminal
 BENCHMARKS = {
     "speed": speed.run,
     "speed-noise": speed.run_by_noise,
-    "mixed": mixed.run,
+    "exports": exports.run,
+    "tuned": exports.run_tuned,
     "search": search.run,
     "scale": scale.run,
     "node": node.run,

@@ -31,6 +31,7 @@ _FIXED = {
     "dcmcjpeg +ee": ("dcmcjpeg", "+ee"),
     "gdcmconv 15:1": ("gdcmconv", "--lossy", "--j2k", "--irreversible", "-r", "15"),
 }
+_NOISE_PRESETS = ("archive", "compact")
 _BY_NOISE = ("body/abdomen-ct", "body/chest-ct-lung", "body/liver-mr", "other/radiograph")
 
 #: Takes the folder to write, and gives the seconds for each slice.
@@ -59,7 +60,7 @@ def run_by_noise(folder: Path) -> None:
     for name in _BY_NOISE:
         # Of the two radiographs, the first has noise enough to become lossy.
         sources = _copies(name, folder / name, 1 if "radiograph" in name else None)
-        timers = _timers(sources, {"daic archive": ("--policy", "archive")})
+        timers = _timers(sources, {f"daic {each}": ("--policy", each) for each in _NOISE_PRESETS})
         _compare(name, sources, timers, daic.Policy.load("archive"))
 
 
@@ -98,7 +99,8 @@ def _compare(
     rows.append(["yardstick", f"{1000 * yardstick:.1f}", "1.00", "", ""])
     for name, pairs in found.items():
         times = median(t for _, t in pairs), median(t / yard for yard, t in pairs)
-        quality = _quality(sources, folder / name / "0", policy)
+        judge = daic.Policy.load("compact") if name == "daic compact" else policy
+        quality = _quality(sources, folder / name / "0", judge)
         rows.append([name, f"{1000 * times[0]:.1f}", f"{times[1]:.2f}", *quality])
     show(
         f"The whole job on {title}, {' × '.join(map(str, (len(sources), *pixels[0].shape)))}", rows

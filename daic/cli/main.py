@@ -46,8 +46,8 @@ def _options(
         bool, typer.Option("--version", help="Show the version and exit.", is_eager=True)
     ] = False,
 ) -> None:
-    """Gives each DICOM image the strongest compression that a model of radiologists' verdicts
-    accepts. Start with `daic demo`."""
+    """Gives each DICOM image the strongest compression that passes a check of the decoded image.
+    It is not clinically validated. Start with `daic demo`."""
     if version:
         print(f"daic {__version__}")
         raise typer.Exit

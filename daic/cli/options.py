@@ -16,7 +16,8 @@ PolicyName = Annotated[
     Option(
         "--policy",
         metavar="NAME|FILE",
-        help="A TOML file, or a preset: default, archive, cautious, german, canadian or lossless.",
+        help="A TOML file, or a preset: default, archive, compact, cautious, german, canadian or "
+        "lossless.",
     ),
 ]
 ModelFile = Annotated[

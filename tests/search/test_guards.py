@@ -10,29 +10,16 @@ import daic
 from daic import registry
 from daic.backends import Frame
 from daic.search.optimiser import search
+from tests.support.decoders import ffmpeg, is_valid
 from tests.support.images import ct, head, read, real_slice, save, through
 from tests.support.tools import records
 
 WAVELETS = ("jpeg2000", "htj2k")
 
 
-def ffmpeg(data, frame):
-    """Stored values by FFmpeg's own decoder, which shares no code with OpenJPEG."""
-    import av
-
-    decoder = av.CodecContext.create("jpeg2000", "r")
-    (picture,) = [*decoder.decode(av.Packet(data)), *decoder.decode(None)]
-    unsigned = picture.to_ndarray().astype(np.int32)
-    return (unsigned >> (picture.format.components[0].bits - frame.bits_stored)) + frame.limits[0]
-
-
 def assert_other_decoders_agree(data, frame, codec):
-    from jpylyzer import boxvalidator
-
     assert np.abs(frame.rescale(ffmpeg(data, frame)) - frame.rescale()).max() <= 24
-    options = {"validationFormat": "j2c" if codec == "jpeg2000" else "jhc"}
-    options |= {"verboseFlag": False, "nullxmlFlag": False, "packetmarkersFlag": False}
-    assert boxvalidator.BoxValidator(options, "contiguousCodestreamBox", data).validate().isValid
+    assert is_valid(data, codec)
 
 
 def with_metal(seed):

@@ -87,7 +87,7 @@ def measure(
 
 def pooled(cells: Values, body: Mask, scale: int) -> Values:
     """The mean over the body in the region round each of its cells, and 0 outside it."""
-    both = np.stack([cells * body, body], dtype=f32)
+    both = np.array([cells * body, body], f32)
     down, across = (_pooling(length, _REGIONS[scale]) for length in body.shape)
     sums, weights = down @ both @ across
     found: Values = np.divide(sums, weights, out=np.zeros_like(sums), where=body)

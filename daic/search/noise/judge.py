@@ -61,13 +61,19 @@ class NoiseJudge:
     ) -> None:
         """`unit` is one stored value. A limit in modality values is kept with `room` to spare."""
         self._original, self._rule, self._room = original, rule, room
-        self._field = field = measure(original, rule.kind, hounsfield=hounsfield, least=unit / 100, exact_markers=rule.exact_markers)
+        self._field = field = measure(
+            original,
+            rule.kind,
+            hounsfield=hounsfield,
+            least=unit / 100,
+            exact_markers=rule.exact_markers,
+        )
         self._margin = _CLIPPED * field.quietest
         near, self._shown = self._margin + unit, scales.spread(field.body, original.shape)
         inside = (original > original.min() + near) & (original < original.max() - near)
         self._shown &= inside | scales.spread(field.levels < _LEAST_NOISE * unit, original.shape)
         self._allowed = rule.min_detectability**-2 - 1
-        # A policy that accepts more error everywhere accepts more of these. A stricter one need not.
+        # These two widen with a lower `min_detectability`, and do not narrow with a higher one.
         looser = max(self._allowed / (NoiseRule.min_detectability**-2 - 1), 1)
         self._site_limits = np.array(LARGEST_SITE, np.float32) * looser**0.5
         self._most_lost = (1 - LEAST_SLOPE) * looser
@@ -84,11 +90,15 @@ class NoiseJudge:
 
     def _scale(self, scale: int, band: Values) -> tuple[Values, Values, Values]:
         """Each cell has about one say in the slope, so that a few strong edges do not decide it."""
-        field = self._field
+        field, side = self._field, CELL >> scale
         noise = field.levels * np.float32(WHITE[scale] * field.shape[scale])
-        energy = scales.cell_moments(band, CELL >> scale)[1]
+        energy = scales.cell_moments(band, side)[1]
         weights = field.body / (energy + noise**2)
-        return band, noise, weights / max(float((weights * energy).sum()), 1.0)
+        return (
+            band,
+            noise,
+            weights / max(scales.weighted_product(band, band, side, weights), side**2),
+        )
 
     def steer(self, options: EncoderOptions) -> EncoderOptions:
         """Tells an encoder where the limits lie. It is judged all the same."""
@@ -122,8 +132,7 @@ class NoiseJudge:
             signal, noise, weights = self._scales[scale]
             _, energy, site = scales.cell_moments(band, CELL >> scale)
             sites.append(site / noise * field.body)
-            shared = scales.cell_moments(np.multiply(band, signal, out=band), CELL >> scale)[0]
-            slope = min(slope, 1 + float((shared * weights).sum()))
+            slope = min(slope, 1 + scales.weighted_product(band, signal, CELL >> scale, weights))
             alone.append(energy / noise**2)
             added.append(pooled(alone[-1], field.body, scale))
             if scale == _BIAS_SCALE:

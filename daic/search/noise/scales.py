@@ -110,6 +110,27 @@ def cell_moments(values: Values, side: int) -> Values:
     return out
 
 
+def weighted_product(first: Values, second: Values, side: int, weights: Values) -> float:
+    """The sum over the cells of each one's weight times its sum of products."""
+    return _weighted_product(first, second, side, weights, np.empty(first.shape[1], f32))
+
+
+@kernel
+def _weighted_product(
+    first: Values, second: Values, side: int, weights: Values, line: Values
+) -> float:
+    total = 0.0
+    for y in range(len(first)):
+        if y % side == 0:
+            for x in range(len(line)):
+                line[x] = weights[y // side, x // side]
+        a, b, row = first[y], second[y], f32(0)
+        for x in range(len(line)):
+            row += a[x] * b[x] * line[x]
+        total += float(row)
+    return total
+
+
 @kernel
 def _moments(values: Values, side: int, work: Values, out: Values) -> None:
     rows, columns = values.shape

@@ -42,6 +42,8 @@ _MOST_RAISED = 2.6
 _TILE = 8
 #: More than a tile can lose.
 _ANY = 2.0
+#: The coarser levels hold too few coefficients to be worth the time.
+_FINE_LEVELS = 3
 _COUNT, _SUM, _ERROR, _LOSS = range(4)
 
 
@@ -52,11 +54,15 @@ class LocalSteps:
         """`clearance` is, at each pixel, how far a step can grow before its ringing leaves the
         range. `over` is what each cell's error limit has over the image's."""
         self._boxes = bounds(bands)
-        self._rooms = [_least(room.shares, cell, band, _TILE) for band in bands]
-        self._losses = [
-            np.where(_least(room.outside, cell, band, _TILE), f32(_ANY), f32(_may_lose(band)))
-            for band in bands
-        ]
+        #: By the number of a band: each tile's room, and the share of its signal that it may lose.
+        self._tiles: dict[int, tuple[Floats, Floats]] = {}
+        for number, band in enumerate(bands):
+            if band.gain and band.level <= _FINE_LEVELS:
+                shares, outside = (
+                    _least(each, cell, band, _TILE) for each in (room.shares, room.outside)
+                )
+                losses = np.where(outside, f32(_ANY), f32(_may_lose(band)))
+                self._tiles[number] = shares / shares.min(), losses
         # A tile can be put back as it was where a pixel strays. A doubling cannot.
         starts = [np.arange(0, length, cell) for length in clearance.shape]
         safe = np.minimum(room.shares * _ROUNDING, _minima(clearance, *starts))
@@ -67,24 +73,25 @@ class LocalSteps:
         self.gains = np.empty_like(clearance)
         for band, doublings in zip(bands, self.doublings, strict=True):
             self.gains[band.rows, band.columns] = _spread(2.0**doublings, BLOCK, band.shape)
-        self._over = _spread(over, cell, clearance.shape)
+        self._over = np.ascontiguousarray(_spread(over, cell, clearance.shape))
 
     def coarsened(self, coefficients: Floats, steps: Floats, edges: Floats) -> Floats:
         """What to quantise with the bands' steps in place of the coefficients.
 
         Each tile's error may stand to its noise as that of the quietest tiles stands to theirs.
         """
-        coarse, sums = coefficients / self.gains, np.empty((_LARGE * _CLASSES + 1, 4), f32)
-        for band in range(1, len(steps)):  # LL is left alone.
-            room = self._rooms[band] / self._rooms[band].min()
+        coarse = coefficients / self.gains
+        work = np.empty(_TILE**2 + 1, f32), np.empty((_LARGE * _CLASSES + 1, 4), f32)
+        for band, (room, losses) in self._tiles.items():
             quantiser = self._boxes[band], steps[band], edges[band]
             budgets = f32(_SPENT * _plain_error(coefficients, *quantiser, room <= _QUIET)) * room**2
-            _coarsen(coarse, *quantiser, self.gains, budgets, self._losses[band], sums)
+            _coarsen(coarse, *quantiser, self.gains, budgets, losses, *work)
         return coarse
 
     def aim(self, image: Floats, original: Floats) -> Floats:
         """A pixel within the image's error limit of this is within its own of the original."""
-        return original + np.maximum(np.minimum(image - original, self._over), -self._over)
+        _aim(image, original, self._over, aim := np.empty_like(image))
+        return aim
 
 
 def _may_lose(band: Band) -> float:
@@ -139,6 +146,7 @@ def _coarsen(
     gains: Floats,
     budgets: Floats,
     losses: Floats,
+    sizes: Floats,
     sums: Floats,
 ) -> None:
     """Gives each tile of a band the widest dead zone that keeps its mean squared error within its
@@ -147,51 +155,66 @@ def _coarsen(
     for v in range(budgets.shape[0]):
         for u in range(budgets.shape[1]):
             top, left = box[0] + v * _TILE, box[2] + u * _TILE
-            bottom, right = min(top + _TILE, box[1]), min(left + _TILE, box[3])
-            # Row n of `sums` is over the sizes from the edge up to class n: their count, their sum,
-            # and what zeroing them would add to the error and to the lost signal.
-            for n in range(len(sums)):
-                for column in range(4):
-                    sums[n, column] = 0
-            error, loss, signal = f32(0), f32(0), f32(1e-6)
-            for y in range(top, bottom):
-                for x in range(left, right):
-                    size = min(abs(coefficients[y, x]) * per_step, f32(_LARGE + 0.25))
+            tile = coefficients[top : min(top + _TILE, box[1]), left : min(left + _TILE, box[3])]
+            count, error, loss, signal = 0, f32(0), f32(0), f32(0)
+            for y in range(tile.shape[0]):
+                for x in range(tile.shape[1]):
+                    size = min(abs(tile[y, x]) * per_step, f32(_LARGE + 0.25))
                     off = _shortfall(size, edge)
                     error, signal = error + off * off, signal + size * size
                     loss += size * off * f32(size < _LARGE)
-                    if edge <= size < _LARGE:
-                        at = int(size * f32(_CLASSES)) + 1
-                        sums[at, _COUNT] += 1
-                        sums[at, _SUM] += size
-                        sums[at, _ERROR] += size * size - off * off
-                        sums[at, _LOSS] += size * size - size * off
-            for n in range(1, len(sums)):
-                for column in range(4):
-                    sums[n, column] += sums[n - 1, column]
-            count = f32((bottom - top) * (right - left))
-            spare = budgets[v, u] * count / gains[top, left] ** 2 - error
+                    sizes[count] = size
+                    count += int((edge <= size) & (size < _LARGE))
+            spare = budgets[v, u] * f32(tile.size) / gains[top, left] ** 2 - error
+            if not count or spare <= 0:
+                continue
+            _tabulate(sizes[:count], edge, sums)
             zone, first = _widest(sums, edge, spare, losses[v, u] * signal - loss)
-            for y in range(top, bottom if zone > 0 else top):
-                for x in range(left, right):
-                    value = coefficients[y, x]
-                    size = max(abs(value), (first + f32(0.5)) * step)
-                    size *= f32(abs(value) >= zone * step)
-                    coefficients[y, x] = -size if value < 0 else size
+            for y in range(tile.shape[0] if zone > 0 else 0):
+                for x in range(tile.shape[1]):
+                    size = abs(tile[y, x])
+                    size = max(size, (first + f32(0.5)) * step) * f32(size >= zone * step)
+                    tile[y, x] = np.copysign(size, tile[y, x])
+
+
+@inline
+def _tabulate(sizes: Floats, edge: f32, sums: Floats) -> None:
+    """Row n is over the sizes below class n: their count, their sum, and what zeroing them would
+    add to the squared error and to the lost signal."""
+    for n in range(len(sums)):
+        sums[n, _COUNT] = sums[n, _SUM] = sums[n, _ERROR] = sums[n, _LOSS] = 0
+    for i in range(len(sizes)):
+        size, off = sizes[i], _shortfall(sizes[i], edge)
+        at = np.uint64(int(size * f32(_CLASSES)) + 1)
+        sums[at, _COUNT] += f32(1)
+        sums[at, _SUM] += size
+        sums[at, _ERROR] += size * size - off * off
+        sums[at, _LOSS] += size * size - size * off
+    count = total = error = loss = f32(0)
+    for n in range(len(sums)):
+        count, total = count + sums[n, _COUNT], total + sums[n, _SUM]
+        error, loss = error + sums[n, _ERROR], loss + sums[n, _LOSS]
+        sums[n, _COUNT], sums[n, _SUM], sums[n, _ERROR], sums[n, _LOSS] = count, total, error, loss
 
 
 @inline
 def _widest(sums: Floats, edge: f32, more_error: f32, more_loss: f32) -> tuple[f32, f32]:
     """The dead zone, in steps, and the first index. The zone is 0 if it cannot be widened."""
-    zone, first = f32(0), f32(1)
-    for n in range(int(edge * _CLASSES) + 1, _WIDEST * _CLASSES):
-        for index in range(max(n // _CLASSES, 1), _LARGE):
+    for n in range(_WIDEST * _CLASSES - 1, int(edge * _CLASSES), -1):
+        for index in range(max(n // _CLASSES, 1), _LARGE if sums[n, _ERROR] <= more_error else 0):
             level, end = f32(index + 0.5), max(index * _CLASSES, n)
             count, total = sums[end, _COUNT] - sums[n, _COUNT], sums[end, _SUM] - sums[n, _SUM]
-            error = sums[end, _ERROR] + level * (level * count - 2 * total)
+            error = sums[end, _ERROR] + level * (level * count - f32(2) * total)
             if error > more_error or level * _CLASSES > _MOST_RAISED * n:
                 break
             if sums[end, _LOSS] - level * total <= more_loss:
-                zone, first = f32(n / _CLASSES), f32(index)
-                break
-    return zone, first
+                return f32(n / _CLASSES), f32(index)
+    return f32(0), f32(1)
+
+
+@kernel
+def _aim(image: Floats, original: Floats, over: Floats, out: Floats) -> None:
+    for y in range(len(out)):
+        for x in range(out.shape[1]):
+            error = image[y, x] - original[y, x]
+            out[y, x] = original[y, x] + max(min(error, over[y, x]), -over[y, x])

@@ -52,7 +52,7 @@ def shaped_zones(
 
 
 def _noise_of(band: Band, coefficients: Floats, hint: NoiseHint) -> float:
-    """The deviation that a band of level 1 adds to the body, from four coefficients in each cell."""
+    """The deviation that a band of level 1 adds to the body, from a sample."""
     sample = coefficients[band.rows, band.columns][:: hint.cell // 4, :: hint.cell // 4]
     inside = ~hint.outside.repeat(2, 0).repeat(2, 1)[: sample.shape[0], : sample.shape[1]]
     sizes = np.abs(sample[inside] if inside.any() else sample)
