@@ -98,7 +98,7 @@ def _compress(plain: Path, preset: str) -> list[list[Path]]:
     lossy = defaultdict(list)
     for record in map(json.loads, done.stdout.splitlines()):
         if record["action"] == "lossy":
-            lossy[record["series_uid"]].append(plain / record["input"])
+            lossy[record["series_uid"]].append(plain / record["source"])
     return [sorted(lossy[series]) for series in sorted(lossy)]
 
 
