@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import initialize, precondition, rule
 from pydicom import uid
 
-from daic_service.node.commands.check import check
+from daic_service.commands.check import check
 from daic_service.node.commands.queue import queue
 from daic_service.node.commands.restore import restore
 from tests.simulation import images, invariants

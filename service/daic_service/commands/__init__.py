@@ -1,0 +1,1 @@
+"""The commands that work on a node's archive and on a migration's state alike."""
