@@ -108,7 +108,8 @@ class WaveletEncoder(Encoder):
         gap = np.minimum(self._original - self._low, self._high - self._original)
         over = np.floor((hint.room.max_errors - self._options.max_error) / scale).clip(0)
         clearance = gap * f32(_RINGING * scale / hint.margin)
-        return LocalSteps(hint.room, hint.cell, self._bands, clearance, over)
+        sharpness = shaping.sharpness(self._coefficients, self._bands, hint)
+        return LocalSteps(hint.room, hint.cell, self._bands, clearance, over, sharpness)
 
     def _away_from_ends(self) -> Floats | None:
         """The coefficients of a push that is 1 at each end of the range, and fades inside it."""

@@ -32,6 +32,9 @@ _SPENT = 1.05
 #: The share of its signal that a tile of the body may lose: at the coarser levels, at level 1, and
 #: in level 1's diagonal band, which holds little of any lesion.
 _LOST, _FINE_LOST, _DIAGONAL_LOST = 0.04, 0.08, 0.2
+#: A kernel that is sharper than this leaves more of a thin line in level 1, so it may lose less,
+#: down to this share of those.
+_USUAL_SHARPNESS, _LEAST_SHARE = 0.28, 0.35
 #: In steps: the widest dead zone, and the size from which coefficients are left alone.
 _WIDEST, _LARGE = 4, 8
 #: Sizes are sorted into this many classes to a step.
@@ -49,7 +52,13 @@ _COUNT, _SUM, _ERROR, _LOSS = range(4)
 
 class LocalSteps:
     def __init__(
-        self, room: LocalRoom, cell: int, bands: Sequence[Band], clearance: Floats, over: Floats
+        self,
+        room: LocalRoom,
+        cell: int,
+        bands: Sequence[Band],
+        clearance: Floats,
+        over: Floats,
+        sharpness: float,
     ) -> None:
         """`clearance` is, at each pixel, how far a step can grow before its ringing leaves the
         range. `over` is what each cell's error limit has over the image's."""
@@ -61,7 +70,7 @@ class LocalSteps:
                 shares, outside = (
                     _least(each, cell, band, _TILE) for each in (room.shares, room.outside)
                 )
-                losses = np.where(outside, f32(_ANY), f32(_may_lose(band)))
+                losses = np.where(outside, f32(_ANY), f32(_may_lose(band, sharpness)))
                 self._tiles[number] = shares / shares.min(), losses
         # A tile can be put back as it was where a pixel strays. A doubling cannot.
         starts = [np.arange(0, length, cell) for length in clearance.shape]
@@ -94,8 +103,11 @@ class LocalSteps:
         return aim
 
 
-def _may_lose(band: Band) -> float:
-    return _LOST if band.level > 1 else _DIAGONAL_LOST if band.gain == 2 else _FINE_LOST
+def _may_lose(band: Band, sharpness: float) -> float:
+    if band.level > 1:
+        return _LOST
+    share = max((_USUAL_SHARPNESS / max(sharpness, _USUAL_SHARPNESS)) ** 2, _LEAST_SHARE)
+    return share * (_DIAGONAL_LOST if band.gain == 2 else _FINE_LOST)
 
 
 def _least(cells: NDArray[np.generic], cell: int, band: Band, side: int) -> Floats:
@@ -156,18 +168,20 @@ def _coarsen(
         for u in range(budgets.shape[1]):
             top, left = box[0] + v * _TILE, box[2] + u * _TILE
             tile = coefficients[top : min(top + _TILE, box[1]), left : min(left + _TILE, box[3])]
-            count, error, loss, signal = 0, f32(0), f32(0), f32(0)
+            count, error, loss, total = 0, f32(0), f32(0), f32(0)
             for y in range(tile.shape[0]):
                 for x in range(tile.shape[1]):
                     size = min(abs(tile[y, x]) * per_step, f32(_LARGE + 0.25))
                     off = _shortfall(size, edge)
-                    error, signal = error + off * off, signal + size * size
+                    error, total = error + off * off, total + size
                     loss += size * off * f32(size < _LARGE)
                     sizes[count] = size
                     count += int((edge <= size) & (size < _LARGE))
             spare = budgets[v, u] * f32(tile.size) / gains[top, left] ** 2 - error
             if not count or spare <= 0:
                 continue
+            # The energy of noise with this mean size. An edge adds less to it than to the squares.
+            signal = f32(np.pi / 2) * total * total / f32(tile.size)
             _tabulate(sizes[:count], edge, sums)
             zone, first = _widest(sums, edge, spare, losses[v, u] * signal - loss)
             for y in range(tile.shape[0] if zone > 0 else 0):

@@ -51,9 +51,16 @@ def shaped_zones(
     return DeadZones([share(band) for band in bands], np.array(edges, np.float32), spare)
 
 
+def sharpness(coefficients: Floats, bands: Sequence[Band], hint: NoiseHint) -> float:
+    """The noise of the finest diagonal band over that of the next: 1 if it is white."""
+    finest, second = (_noise_of(bands[at], coefficients, hint) for at in (-1, -4))
+    return finest / second if second else 1.0
+
+
 def _noise_of(band: Band, coefficients: Floats, hint: NoiseHint) -> float:
-    """The deviation that a band of level 1 adds to the body, from a sample."""
-    sample = coefficients[band.rows, band.columns][:: hint.cell // 4, :: hint.cell // 4]
+    """The deviation that a band of level 1 or 2 adds to the body, from a sample."""
+    apart = hint.cell >> band.level + 1
+    sample = coefficients[band.rows, band.columns][::apart, ::apart]
     inside = ~hint.outside.repeat(2, 0).repeat(2, 1)[: sample.shape[0], : sample.shape[1]]
     sizes = np.abs(sample[inside] if inside.any() else sample)
     return _MEDIAN_TO_DEVIATION * float(np.median(sizes)) * band.norm
