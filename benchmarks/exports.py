@@ -35,7 +35,7 @@ _TUNED_ON = (
     *("other/chest-ct", "other/brain-mr", "other/radiograph"),
 )
 #: Lesions go into about this many pixels of each series, in this many rounds.
-_PIXELS, _ROUNDS = 8 * 512 * 512, 4
+_PIXELS, _ROUNDS = 8 * 512 * 512, 6
 _MOST_SLICES = 24
 
 
