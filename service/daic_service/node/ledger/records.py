@@ -80,6 +80,11 @@ class Stored:
     promised_to: str
     #: Where, when and how it was acquired. A ledger of format 2 did not keep it.
     acquisition: str
+    #: A digest of the patient's ID. None if it was never read, as in a ledger of format 2.
+    patient: str | None
+    #: As the header has them, or empty.
+    modality: str
+    study_date: str
 
     @property
     def member(self) -> Member:

@@ -41,6 +41,16 @@ class Identity:
     accession: str = ""
     #: True for a rejection note that some daic wrote.
     is_note: bool = False
+    #: A digest of the patient's ID.
+    patient: str = ""
+    modality: str = ""
+    study_date: str = ""
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The columns by which the ledger finds and describes it."""
+        keys = ("accession", "patient", "modality", "study_date")
+        return {"sop_class": self.envelope.sop_class} | {key: getattr(self, key) for key in keys}
 
 
 def identify(paths: Sequence[Path], questions: Questions) -> list[Identity]:
@@ -60,6 +70,11 @@ def identify_unread(path: Path, questions: Questions) -> Identity:
 
 def accession_digest(number: str) -> str:
     return hashlib.sha256(number.strip().upper().encode(errors="replace")).hexdigest()[:32]
+
+
+def patient_digest(patient_id: str) -> str:
+    """Unlike an accession number, an ID that differs in case may be another patient's."""
+    return hashlib.sha256(patient_id.strip().encode(errors="replace")).hexdigest()[:32]
 
 
 def accession_in(path: Path) -> str:
@@ -83,6 +98,9 @@ def _identify(path: Path, questions: Questions) -> Identity:
             known = replace(
                 known,
                 accession=accession_digest(text(header, "AccessionNumber")),
+                patient=patient_digest(text(header, "PatientID")),
+                modality=text(header, "Modality").upper()[:16],
+                study_date=text(header, "StudyDate")[:10],
                 is_note=(text(header, "Modality"), text(header, "Manufacturer")) == ("KO", "daic"),
             )
             facts = coverage.facts(source, None, questions.assumed_part, date.today())

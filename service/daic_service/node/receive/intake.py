@@ -103,8 +103,7 @@ class Intake:
             min(status.st_mtime, time.time()),
             identity.envelope.sender,
             member,
-            sop_class=identity.envelope.sop_class,
-            accession=identity.accession,
+            **identity.labels,
             routes=json.dumps(None if own_note else identity.routes),
         )
         frames = not all("shared-frame" in each.allow for each in (policy, *policy.variants))

@@ -79,8 +79,7 @@ class Adopter:
             file.stat().st_mtime,
             identity.envelope.sender,
             member,
-            sop_class=identity.envelope.sop_class,
-            accession=identity.accession,
+            **identity.labels,
             routes=json.dumps(None) if identity.is_note else routes,
         )
         self._objects.protect(() if identity.is_note else member.references, frames=True)
