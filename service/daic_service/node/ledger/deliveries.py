@@ -6,12 +6,10 @@ from pathlib import Path
 
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Delivery, Stored, Target
+from daic_service.node.ledger.schema import MOVING, NEEDS_OUTBOX
 
-_DUE = """SELECT * FROM deliveries INDEXED BY due
-WHERE delivered_at IS NULL AND stopped IS NULL AND target = ? AND next_try <= ?
-ORDER BY urgent DESC, next_try, id LIMIT ?"""
-_CHOSEN = """delivered_at IS NULL AND (?1 IS NULL OR target = ?1)
-AND (?2 IS NULL OR object IN (SELECT id FROM objects WHERE study_uid = ?2))"""
+_DUE = f"""SELECT * FROM deliveries INDEXED BY due
+WHERE {MOVING} AND target = ? AND urgent = ? AND next_try <= ? ORDER BY next_try, id LIMIT ?"""
 _OF_SERIES = """SELECT d.* FROM objects AS o JOIN deliveries AS d ON d.object = o.id
 WHERE o.series_uid = ?1 AND +o.study_uid = ?2 AND (?1 != '' OR o.id = ?3)"""
 
@@ -29,7 +27,10 @@ class Deliveries:
         return self._db.all(Delivery, _OF_SERIES, stored.series_uid, stored.study_uid, stored.id)
 
     def due(self, target: str, most: int) -> list[Delivery]:
-        return self._db.all(Delivery, _DUE, target, time.time(), most)
+        """The urgent first. Asked for apart, neither kind is read past the last that is due."""
+        with self._db.lock:
+            urgent = self._db.all(Delivery, _DUE, target, 1, time.time(), most)
+            return urgent + self._db.all(Delivery, _DUE, target, 0, time.time(), most - len(urgent))
 
     def fresh(self, delivery: Delivery) -> Delivery | None:
         found = self._db.all(Delivery, "SELECT * FROM deliveries WHERE id = ?", delivery.id)
@@ -40,10 +41,8 @@ class Deliveries:
         return bool(self._db.column(f"SELECT 1 FROM deliveries WHERE {test} LIMIT 1", study))
 
     def needed_paths(self) -> set[str]:
-        """Of what is yet to be sent, or may have to be sent again."""
-        queued = "INDEXED BY queued WHERE delivered_at IS NULL AND stopped IS NOT 'cancelled'"
-        awaited = "INDEXED BY uncommitted WHERE commitment = 'awaited'"
-        query = f"SELECT path FROM deliveries {queued} UNION SELECT path FROM deliveries {awaited}"
+        """The files in the outbox that are yet to be sent, or may have to be sent again."""
+        query = f"SELECT path FROM deliveries INDEXED BY in_outbox WHERE {NEEDS_OUTBOX}"
         return set(self._db.column(query))
 
     def replaced_checksums(self) -> set[str]:
@@ -95,7 +94,7 @@ class Deliveries:
 
     def hurry(self, study: str) -> None:
         if self._db.run("INSERT OR IGNORE INTO urgent VALUES (?)", study):
-            self._db.run(f"UPDATE deliveries SET urgent = 1 WHERE {_CHOSEN}", None, study)
+            self._db.run(f"UPDATE deliveries SET urgent = 1 WHERE {_chosen(study)}", None, study)
 
     def rename(self, target: str, name: str) -> None:
         self._db.run("UPDATE deliveries SET target = ? WHERE target = ?", name, target)
@@ -190,7 +189,9 @@ class Deliveries:
     def in_transaction(self, transaction: str) -> list[Delivery]:
         test = "commitment = 'awaited' AND transaction_uid = ?"
         return self._db.all(
-            Delivery, f"SELECT * FROM deliveries INDEXED BY uncommitted WHERE {test}", transaction
+            Delivery,
+            f"SELECT * FROM deliveries INDEXED BY by_transaction WHERE {test}",
+            transaction,
         )
 
     def settle(self, delivery: Delivery, *, committed: bool) -> None:
@@ -212,17 +213,24 @@ class Deliveries:
         )
         self._db.run(f"{again} AND (?1 IS NULL OR target = ?1)", target)
         if not held:
-            return self._db.run(
-                f"UPDATE deliveries SET next_try = 0 WHERE {_CHOSEN}", target, study
-            )
+            table = "deliveries INDEXED BY due" if study is None else "deliveries"
+            test = f"{_chosen(study)} AND stopped IS NULL"
+            return self._db.run(f"UPDATE {table} SET next_try = 0 WHERE {test}", target, study)
         afresh = "next_try = 0, stopped = NULL, failures = 0, "
         afresh += "asked = coalesce(asked, CASE WHEN stopped = 'held' THEN 'replace' END)"
-        test = f"{_CHOSEN} AND coalesce(stopped, 'held') = 'held'"
+        test = f"{_chosen(study)} AND coalesce(stopped, 'held') = 'held'"
         return self._db.run(f"UPDATE deliveries SET {afresh} WHERE {test}", target, study)
 
     def stop(self, how: str, target: str | None, study: str | None) -> int:
-        test = f"{_CHOSEN} AND stopped IS NOT 'cancelled' AND stopped IS NOT ?3"
+        test = f"{_chosen(study)} AND stopped IS NOT 'cancelled' AND stopped IS NOT ?3"
         return self._db.run(f"UPDATE deliveries SET stopped = ?3 WHERE {test}", target, study, how)
 
     def _set(self, delivery: Delivery, **values: object) -> None:
         self._db.update("deliveries", delivery.id, **values)
+
+
+def _chosen(study: str | None) -> str:
+    """The undelivered, for destination ?1 and study ?2. An OR would keep SQLite from the index."""
+    of_study = "object IN (SELECT id FROM objects WHERE study_uid = ?2)"
+    test = "?2 IS NULL" if study is None else of_study
+    return f"delivered_at IS NULL AND (?1 IS NULL OR target = ?1) AND {test}"

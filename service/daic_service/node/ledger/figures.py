@@ -4,12 +4,17 @@ from dataclasses import dataclass
 
 from daic.runtime.wording import counted
 from daic_service.node.ledger.connection import Connection
+from daic_service.node.ledger.schema import MOVING
 
 _LISTED = 20
 _QUEUED = "FROM deliveries INDEXED BY queued WHERE delivered_at IS NULL"
-_MOVING = f"{_QUEUED} AND stopped IS NULL"
-#: The newest objects that are looked through for the list of studies.
-_NEWEST = 20_000
+_FAILING = f"FROM deliveries INDEXED BY failing WHERE {MOVING} AND error IS NOT NULL"
+_QUEUES = f"""SELECT target, state, objects, CASE state
+WHEN 'queued' THEN (SELECT min(queued_at) FROM deliveries INDEXED BY oldest_queued
+    WHERE {MOVING} AND target = q.target)
+WHEN 'uncommitted' THEN (SELECT min(queued_at) FROM deliveries INDEXED BY oldest_uncommitted
+    WHERE commitment = 'awaited' AND target = q.target)
+END AS since FROM queues AS q WHERE objects"""
 _STUDY = """SELECT study_uid, datetime(max(received_at), 'unixepoch') AS utc, max(sender) AS sender,
 count(*) AS objects, count(DISTINCT series_uid) AS series, total(state = 'waiting') AS waiting,
 total(state = 'archived' AND action = 'lossy') AS lossy, total(state = 'restored') AS restored,
@@ -40,6 +45,18 @@ class Backlog:
     queued: int
     stuck: int
     oldest: float | None
+
+
+@dataclass(frozen=True)
+class Queue:
+    """All the deliveries to one destination that are in one state."""
+
+    target: str
+    #: `queued`, `held`, `deferred` or `uncommitted`.
+    state: str
+    objects: int
+    #: When the oldest was queued. None for those that are held or deferred.
+    since: float | None
 
 
 @dataclass(frozen=True)
@@ -133,17 +150,28 @@ class Figures:
         return dict(self._db.all(lambda name, objects: (name, objects), "SELECT * FROM rules"))
 
     def backlog(self) -> Backlog:
-        columns = "count(*) AS queued, count(error) AS stuck, min(queued_at) AS oldest"
-        return self._db.all(Backlog, f"SELECT {columns} {_MOVING}")[0]
+        with self._db.lock:
+            moving = [each for each in self.queues() if each.state == "queued"]
+            (stuck,) = self._db.column(f"SELECT count(*) {_FAILING}")
+        oldest = min((each.since for each in moving if each.since), default=None)
+        return Backlog(sum(each.objects for each in moving), stuck, oldest)
+
+    def queues(self) -> list[Queue]:
+        return self._db.all(Queue, _QUEUES)
+
+    def holds(self) -> list[Line]:
+        held = "deliveries INDEXED BY held WHERE delivered_at IS NULL AND stopped = 'held'"
+        return self._db.all(Line, _LINES.format(f"d.id IN (SELECT id FROM {held})"))
 
     def failures(self) -> list[Failure]:
         return self._db.all(
             Failure,
             "SELECT error, count(*) AS objects, max(attempts) AS attempts, min(path) AS example "
-            f"{_MOVING} AND error IS NOT NULL GROUP BY error ORDER BY 2 DESC LIMIT {_LISTED}",
+            f"{_FAILING} GROUP BY error ORDER BY 2 DESC LIMIT {_LISTED}",
         )
 
     def outstanding(self) -> list[Line]:
+        """It reads every open delivery, so it is for `daic queue` and not for the status."""
         queued = f"SELECT id {_QUEUED} AND stopped IS NOT 'cancelled'"
         awaited = "SELECT id FROM deliveries INDEXED BY uncommitted WHERE commitment = 'awaited'"
         return self._db.all(Line, _LINES.format(f"d.id IN ({queued} UNION ALL {awaited})"))
@@ -161,14 +189,13 @@ class Figures:
 
     def studies(self, uid: str = "") -> list[Study]:
         """The newest, or those in which a study, series or instance has this UID."""
-        newest = (
-            f"(SELECT id, study_uid FROM objects ORDER BY id DESC LIMIT {_NEWEST}) WHERE ?1 = ''"
-        )
         found = (
             "objects WHERE study_uid = ?1 OR series_uid = ?1 OR source_uid = ?1 OR result_uid = ?1"
         )
-        query = f"FROM {found if uid else newest} GROUP BY study_uid ORDER BY max(id) DESC"
-        uids = self._db.column(f"SELECT study_uid {query} LIMIT {_LISTED}", uid)
+        found += " GROUP BY study_uid ORDER BY max(id)"
+        newest = "studies WHERE ?1 = '' ORDER BY newest"
+        query = f"SELECT study_uid FROM {found if uid else newest} DESC LIMIT {_LISTED}"
+        uids = self._db.column(query, uid)
         return [self._db.all(Study, _STUDY, each)[0] for each in uids]
 
     def flagged(self) -> int:

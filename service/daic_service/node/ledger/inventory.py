@@ -38,7 +38,9 @@ class Inventory:
 
     def posted(self, most: int) -> list[str]:
         """What the ledger has put in the outbox. No other file there is ever removed."""
-        return self._db.column("SELECT path FROM posted LIMIT ?", most)
+        return self._db.column(
+            "SELECT path FROM posted WHERE path GLOB '.daic/outbox/*' LIMIT ?", most
+        )
 
     def post(self, path: Path) -> None:
         """For a file that no delivery names. A trigger lists the others."""

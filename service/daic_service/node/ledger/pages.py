@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from daic_service.node.ledger.connection import Connection
-from daic_service.node.ledger.schema import NODE_PAGE, PAGE_SIZE, RECOUNT
+from daic_service.node.ledger.schema import NODE_PAGE, PAGE_SIZE, RECOUNT, RECOUNT_QUEUES
 
 #: The rows of each table.
 Rows = dict[str, list[dict[str, Any]]]
@@ -81,8 +81,9 @@ class Pages:
 
     def changed(self, most: int) -> list[int]:
         """The newest first, so that new studies never wait behind an upgrade's pages."""
-        query = f"SELECT page FROM changed ORDER BY page = {NODE_PAGE} DESC, page DESC LIMIT ?"
-        return self._db.column(query, most)
+        own = [NODE_PAGE] * self.is_changed(NODE_PAGE)
+        query = f"SELECT page FROM changed WHERE page > {NODE_PAGE} ORDER BY page DESC LIMIT ?"
+        return [*own, *self._db.column(query, most)][:most]
 
     def is_changed(self, page: int) -> bool:
         return bool(self._db.column("SELECT 1 FROM changed WHERE page = ?", page))
@@ -128,6 +129,8 @@ class Pages:
         self._db.run(f"INSERT OR IGNORE INTO posted {results}")
         self._db.run("DELETE FROM totals")
         self._db.run(RECOUNT)
+        self._db.run("DELETE FROM queues")
+        self._db.run(RECOUNT_QUEUES)
 
 
 def _tables(page: int) -> dict[str, tuple[str, str, str]]:

@@ -214,8 +214,62 @@ UPDATE objects SET flag_code = CASE
     ELSE code_of(reason) END
 WHERE flag IS NOT NULL
 """
+
+
+def _queue_of(row: str) -> str:
+    """The state under which `queues` counts a delivery. It is NULL for one that needs no more."""
+    return f"""CASE WHEN {row}.delivered_at IS NULL
+        THEN nullif(coalesce({row}.stopped, 'queued'), 'cancelled')
+        WHEN {row}.commitment = 'awaited' THEN 'uncommitted' END"""
+
+
+def _tally(row: str, sign: str) -> str:
+    return f"""
+    INSERT INTO queues SELECT {row}.target, {_queue_of(row)}, {sign}1 WHERE {_queue_of(row)} NOTNULL
+    ON CONFLICT (target, state) DO UPDATE SET objects = objects + excluded.objects;"""
+
+
+#: What the triggers on `deliveries` keep up, from nothing.
+RECOUNT_QUEUES = f"""
+INSERT INTO queues SELECT target, {_queue_of("deliveries")} AS state, count(*) FROM deliveries
+WHERE state NOTNULL GROUP BY target, state"""
+#: Each is the condition of a partial index, which a query must repeat to use it.
+MOVING = "delivered_at IS NULL AND stopped IS NULL"
+NEEDS_OUTBOX = f"""{_IN_OUTBOX}
+AND (delivered_at IS NULL AND stopped IS NOT 'cancelled' OR commitment = 'awaited')"""
+# Deferred deliveries wait for years, so nothing that runs often may read through them.
+_VERSION_3_SCALE = f"""
+CREATE TABLE queues (
+    target TEXT, state TEXT, objects INTEGER NOT NULL, PRIMARY KEY (target, state)
+) WITHOUT ROWID;
+{RECOUNT_QUEUES};
+CREATE TRIGGER enqueue AFTER INSERT ON deliveries BEGIN {_tally("NEW", "+")} END;
+CREATE TRIGGER requeue AFTER UPDATE OF target, delivered_at, stopped, commitment ON deliveries
+BEGIN {_tally("OLD", "-")} {_tally("NEW", "+")} END;
+CREATE TRIGGER dequeue AFTER DELETE ON deliveries BEGIN {_tally("OLD", "-")} END;
+CREATE INDEX oldest_queued ON deliveries (target, queued_at) WHERE {MOVING};
+CREATE INDEX oldest_uncommitted ON deliveries (target, queued_at) WHERE commitment = 'awaited';
+CREATE INDEX by_transaction ON deliveries (transaction_uid) WHERE commitment = 'awaited';
+CREATE INDEX failing ON deliveries (error) WHERE {MOVING} AND error IS NOT NULL;
+CREATE INDEX held ON deliveries (id) WHERE delivered_at IS NULL AND stopped = 'held';
+CREATE INDEX in_outbox ON deliveries (id) WHERE {NEEDS_OUTBOX};
+
+-- Each study, with the ID of the last object that came for it.
+CREATE TABLE studies (study_uid TEXT PRIMARY KEY, newest INTEGER NOT NULL) WITHOUT ROWID;
+INSERT INTO studies SELECT study_uid, max(id) FROM objects GROUP BY study_uid;
+CREATE INDEX by_newest ON studies (newest);
+CREATE TRIGGER study_grows AFTER INSERT ON objects BEGIN
+    INSERT INTO studies VALUES (NEW.study_uid, NEW.id)
+    ON CONFLICT (study_uid) DO UPDATE SET newest = max(newest, excluded.newest);
+END;
+CREATE TRIGGER study_shrinks AFTER DELETE ON objects BEGIN
+    DELETE FROM studies WHERE study_uid = OLD.study_uid;
+    INSERT INTO studies SELECT study_uid, id FROM objects WHERE study_uid = OLD.study_uid
+        ORDER BY id DESC LIMIT 1;
+END
+"""
 SCHEMA = Schema(
-    Format("ledger", (_VERSION_2, f"{_VERSION_3};{_VERSION_3_RECOVERY}")),
+    Format("ledger", (_VERSION_2, f"{_VERSION_3};{_VERSION_3_RECOVERY};{_VERSION_3_SCALE}")),
     b"DLGR",
     _TABLES,
     {

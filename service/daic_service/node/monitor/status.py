@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from daic.runtime.wording import counted, duration
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
-from daic_service.node.ledger.figures import Failure, Flagged, Line, Recent, Study, Total
+from daic_service.node.ledger.figures import Failure, Flagged, Line, Queue, Recent, Study, Total
 from daic_service.node.ledger.records import Route
 
 #: A queue that is older than this needs a person, whatever the cause.
@@ -99,8 +99,8 @@ def read_status(archive: Archive, ledger: Ledger, uid: str = "") -> Status:
     # In the order in which objects move, so that none on its way is missed.
     waiting = len(archive.arrivals()) + ledger.figures.waiting()
     totals, backlog = ledger.figures.totals(), ledger.figures.backlog()
-    matched, lines = ledger.figures.rules(), ledger.figures.outstanding()
-    destinations, flagged = _destinations(ledger, lines), ledger.figures.flagged()
+    matched, queues = ledger.figures.rules(), ledger.figures.queues()
+    destinations, flagged = _destinations(ledger, queues), ledger.figures.flagged()
     studies = ledger.figures.studies(uid)
     return Status(
         running=archive.is_served(),
@@ -124,14 +124,14 @@ def read_status(archive: Archive, ledger: Ledger, uid: str = "") -> Status:
         recent=ledger.figures.recent(),
         rules={name: matched.get(name, 0) for name in json.loads(ledger.setting("rules") or "[]")},
         held=sum(each.held for each in destinations),
-        holds=[line for line in lines if line.state == "held"],
+        holds=ledger.figures.holds(),
         destinations=destinations,
         studies=[StudyStatus(each, ledger.figures.lines_of(each.study_uid)) for each in studies],
         attention=[*_attention(destinations, flagged), *ledger.requests.troubles()],
     )
 
 
-def _destinations(ledger: Ledger, lines: list[Line]) -> list[DestinationStatus]:
+def _destinations(ledger: Ledger, lines: list[Queue]) -> list[DestinationStatus]:
     routes: dict[str, Route | None] = {route.name: route for route in ledger.routes()}
     routes |= {line.target: None for line in lines if line.target not in routes}
     found = []
@@ -141,7 +141,7 @@ def _destinations(ledger: Ledger, lines: list[Line]) -> list[DestinationStatus]:
             state: sum(line.objects for line in own if line.state == state)
             for state in ("queued", "held", "deferred", "uncommitted")
         }
-        times = [line.since for line in own if line.state in ("queued", "uncommitted")]
+        times = [line.since for line in own if line.since is not None]
         age = round(time.time() - min(times), 1) if times else 0
         error = ledger.deliveries.target(name).error if counts["queued"] else None
         address, send = (route.address, route.send) if route else (None, None)
