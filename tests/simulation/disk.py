@@ -39,6 +39,11 @@ class Disk:
         """Undoes whatever has been done since `freeze`, such as by a `finally` block."""
         self._put_back(self._frozen, self.root)
 
+    def replace_by(self, backup):
+        shutil.rmtree(self.root)
+        shutil.copytree(backup, self.root)
+        self._backups.clear()
+
     def back_up(self, database):
         parts = (database, Path(f"{database}-wal"))
         if database.exists():

@@ -9,13 +9,15 @@ from hypothesis.stateful import initialize, precondition, rule
 
 from daic_service.migration.command import migrate
 from tests.simulation import invariants
+from tests.simulation.backup import BacksUp
 from tests.simulation.faults import FAULTS
 from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
 from tests.simulation.machine import DAY, KEEP_DAYS, Machine, policy_file, sites, slices, studies
 
 
-class Migration(Machine):
+class Migration(BacksUp, Machine):
+    where = "state"
     _has_rehearsed = False
 
     @initialize(site=sites, by_age=st.booleans(), first=st.sampled_from([1, 2]), fault=FAULTS)

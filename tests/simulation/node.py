@@ -12,6 +12,7 @@ from daic_service.commands.check import check
 from daic_service.node.commands.queue import queue
 from daic_service.node.commands.restore import restore
 from tests.simulation import images, invariants
+from tests.simulation.backup import BacksUp
 from tests.simulation.faults import FAULTS
 from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
@@ -36,7 +37,8 @@ setups = st.fixed_dictionaries(
 )
 
 
-class Node(Machine):
+class Node(BacksUp, Machine):
+    where = "archive"
     _node = None
 
     @initialize(

@@ -49,7 +49,7 @@ class RecordFiles:
 
     def reconcile(self) -> int:
         """Brings files and database in line. Gives the number of studies where it was behind."""
-        if saved := self._read(self._settings):
+        if saved := read_record(self._settings):
             self._db.executemany("REPLACE INTO settings VALUES (?, ?)", saved["settings"].items())
         behind = 0
         self._db.execute("CREATE TEMP TABLE sound (study TEXT PRIMARY KEY)")
@@ -57,7 +57,7 @@ class RecordFiles:
             query = "SELECT study FROM indexed WHERE name = ? AND stamp = ?"
             if known := self._db.execute(query, (path.stem, _stamp(path))).fetchone():
                 self._db.execute("INSERT INTO sound VALUES (?)", known)
-            elif tables := self._read(path):
+            elif tables := read_record(path):
                 behind += self._index(path, tables)
         for (study,) in self._db.execute(
             "SELECT uid FROM studies WHERE uid NOT IN sound"
@@ -92,15 +92,16 @@ class RecordFiles:
             file.write(json.dumps(document).encode())
         publish(Path(file.name), path)
 
-    def _read(self, path: Path) -> dict[str, Any] | None:
-        """None for one that is missing or damaged, which the database then writes again."""
-        try:
-            document = dict(json.loads(path.read_bytes()))
-        except (FileNotFoundError, TypeError, ValueError):
-            return None
-        if document.get("sha256") != _digest(document.get("content")):
-            return None
-        return dict(upgraded(document, FORMAT, path, UsageError)["content"])
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """None for one that is missing or damaged, which the database then writes again."""
+    try:
+        document = dict(json.loads(path.read_bytes()))
+    except (FileNotFoundError, TypeError, ValueError):
+        return None
+    if document.get("sha256") != _digest(document.get("content")):
+        return None
+    return dict(upgraded(document, FORMAT, path, UsageError)["content"])
 
 
 def _digest(content: object) -> str:

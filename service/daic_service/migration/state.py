@@ -30,6 +30,17 @@ def is_state(root: Path) -> bool:
     return (root / FILE).is_file() or (root / "records").is_dir()
 
 
+def is_in_use(root: Path) -> bool:
+    try:
+        with (root / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    return False
+
+
 class State:
     """Threads share one. Each change is on disk when its call returns."""
 

@@ -39,6 +39,8 @@ class Archive:
         #: The ledger's rows as files, and the generation of the ledger that they go with.
         self.records, self.stamp = self._state / "records", self._state / "generation"
         self.lock = self._state / "lock"
+        #: Where files stay only for a time, in the order in which they move.
+        self.in_transit = [self.incoming, self.spool, self.outbox, self._state / "replacing"]
 
     def file(self, path: str | None) -> Path:
         """By its path in the ledger, which every object has once it is archived."""
@@ -142,6 +144,21 @@ class Archive:
         try:
             with self.lock.open() as lock:
                 return not _take(lock.fileno(), fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+
+    @contextmanager
+    def files_held(self) -> Iterator[None]:
+        """Asks a running node to put off the chores that remove archived files."""
+        with (path := self._state / "hold").open("a") as lock:
+            self.give_to_owner(path)
+            fcntl.flock(lock, fcntl.LOCK_SH)
+            yield
+
+    def are_files_held(self) -> bool:
+        try:
+            with (self._state / "hold").open() as lock:
+                return not _take(lock.fileno(), fcntl.LOCK_EX)
         except FileNotFoundError:
             return False
 

@@ -83,9 +83,9 @@ class _Node:
         #: Nothing waits for these at the end.
         self._chores = [
             Loop("answering commitment", self._answerer.step, 0.2),
-            Loop("reviewing", Reviewer(parts).step, 1),
-            Loop("purging", Purger(parts).step, 1),
-            Loop("pruning", housekeeper.prune, 1),
+            Loop("reviewing", self._unless_held(Reviewer(parts).step), 1),
+            Loop("purging", self._unless_held(Purger(parts).step), 1),
+            Loop("pruning", self._unless_held(housekeeper.prune), 1),
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
             Loop("writing record files", self._write_records, 0.5),
             Loop("logging", parts.story.flush, 0.5),
@@ -165,6 +165,9 @@ class _Node:
             log.warning(
                 "A rule on age is applied on arrival only; set review_hours to apply it later"
             )
+
+    def _unless_held(self, step: Callable[[], bool]) -> Callable[[], bool]:
+        return lambda: not self._parts.archive.are_files_held() and step()
 
     def _write_records(self) -> bool:
         write_records(self._parts.archive, self._parts.ledger, 0.1)

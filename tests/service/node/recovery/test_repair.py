@@ -1,11 +1,8 @@
 """A missing or older ledger is noticed, and `daic check --repair` rebuilds it from the files."""
 
 import gzip
-import re
 import shutil
 import sqlite3
-import subprocess
-import threading
 from contextlib import closing
 
 import pydicom
@@ -18,7 +15,7 @@ from tests.released import stored
 from tests.support import checks, peers
 from tests.support.images import head, image, slices
 from tests.support.peers import destination, pacs
-from tests.support.tools import DAIC, ROOT, daic, free_port, need, records, wait_for
+from tests.support.tools import daic, free_port, records, wait_for
 
 slow = pytest.mark.slow
 
@@ -150,42 +147,6 @@ def test_files_that_came_after_a_backups_records_are_entered_and_delivered(tmp_p
         }
     assert_restores(copy, spooled + late, tmp_path / "copies")
     assert records("check", "--archive", copy) == []
-
-
-@slow
-def test_the_documented_backup_restores_when_it_is_taken_while_studies_arrive(tmp_path):
-    archive, port, sent = tmp_path / "a", free_port(), []
-    config = destination("vault", port)
-
-    def send():
-        for number in range(12):
-            datasets = study(number)
-            if node.send(*datasets) == [0, 0]:
-                sent.extend(datasets)
-
-    with peers.node(archive, config=config) as node:
-        (sender := threading.Thread(target=send)).start()
-        wait_for(lambda: len(sent) >= 8 and node.files())
-        acknowledged = list(sent)
-        run_documented_backup(archive, tmp_path / "b")
-        sender.join()
-    done = subprocess.run(
-        [*DAIC, "check", "--archive", tmp_path / "b", "--repair"], text=True, capture_output=True
-    )
-    assert "Not recovered" not in done.stdout and "Traceback" not in done.stderr
-    with pacs(port) as got, peers.node(tmp_path / "b", config=config) as node:
-        node.delivered()
-        sources = {each.SourceImageSequence[0].ReferencedSOPInstanceUID for each in got}
-        assert sources >= {each.SOPInstanceUID for each in acknowledged}
-        assert len({each.SOPInstanceUID for each in got}) == len(sources)
-
-
-def run_documented_backup(archive, target):
-    page = (ROOT / "docs/operations.md").read_text()
-    script = re.search(r"```sh\n(# backup\.sh\n.*?)```", page, re.S)[1]
-    script = script.replace("/srv/daic", str(archive)).replace("/backup/daic", str(target))
-    need("sqlite3")
-    subprocess.run(["sh", "-c", script], check=True)
 
 
 @slow
