@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     exports,
+    ledger,
     lesions,
     migrate,
     node,
@@ -34,6 +35,7 @@ BENCHMARKS = {
     "packs": volumes.run_packs,
     "migrate": migrate.run,
     "urgent": urgent.run,
+    "ledger": ledger.run,
     "slices": slices.run,
     "lesions": lesions.run,
 }

@@ -15,7 +15,7 @@ def multiply(path, size, total):
         db.execute("PRAGMA cache_size = -500000")
         db.execute("PRAGMA journal_mode = MEMORY")
         (last,) = db.execute("SELECT max(id) FROM objects").fetchone()
-        copies = [_copying(db, "objects", "id", size), _copying(db, "deliveries", "object", size)]
+        copies = [_copying(db, "instances", "id", size), _copying(db, "deliveries", "object", size)]
         for offset in range(last, total, size):
             root = f"{ROOT[:-7]}{2_000_000 + offset}"
             for sql in copies:

@@ -3,21 +3,35 @@
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from daic.runtime.database import connect
+from daic.runtime.database import connect, is_outdated
 from daic_service.node.ledger.schema import SCHEMA
 
 T = TypeVar("T")
+#: An object's row is about 1.5 kB, so SQLite's usual 4 kB would leave a quarter of each page empty.
+_PAGE = "page_size = 8192"
 
 
 class Connection:
     def __init__(self, path: Path) -> None:
-        self._db = connect(path, SCHEMA, "journal_mode = WAL", "synchronous = FULL")
+        upgrades = path.is_file() and is_outdated(path, SCHEMA)
+        self._db = connect(path, SCHEMA, _PAGE, "journal_mode = WAL", "synchronous = FULL")
         self._db.isolation_level, self._db.row_factory = None, sqlite3.Row
         self.lock = threading.RLock()
+        if upgrades:
+            self._shrink()
+
+    def _shrink(self) -> None:
+        """The ledger is whole without this, so a full disk or another reader may prevent it."""
+        with suppress(sqlite3.OperationalError):  # The size of a page is fixed under a log.
+            self._db.execute("PRAGMA journal_mode = DELETE").fetchall()
+        with suppress(sqlite3.OperationalError):
+            self._db.execute(f"PRAGMA {_PAGE}")
+            self._db.execute("VACUUM")
+        self._db.execute("PRAGMA journal_mode = WAL").fetchall()
 
     def close(self) -> None:
         with self.lock:

@@ -124,7 +124,7 @@ class Deliveries:
         with self._db.transaction():
             done = {"delivered_at": now, "destination": address, "commitment": commitment}
             self._set(delivery, **done, error=None, stopped=None, next_try=now)
-            self._db.run("UPDATE objects SET settled_at = ? WHERE id = ?", now, delivery.object)
+            self._db.run("UPDATE instances SET settled_at = ? WHERE id = ?", now, delivery.object)
             self.update_target(delivery.target, delivered_at=now, error=None, next_try=0)
             if delivery.kind == "withdrawal":
                 gone = "UPDATE deliveries SET there = 0 WHERE object = ? AND target = ? AND uid = ?"
@@ -196,7 +196,9 @@ class Deliveries:
 
     def settle(self, delivery: Delivery, *, committed: bool) -> None:
         self._set(delivery, commitment="given" if committed else None)
-        self._db.run("UPDATE objects SET settled_at = ? WHERE id = ?", time.time(), delivery.object)
+        self._db.run(
+            "UPDATE instances SET settled_at = ? WHERE id = ?", time.time(), delivery.object
+        )
 
     def undo(self, delivery: Delivery) -> None:
         """The destination says that it does not have it after all."""

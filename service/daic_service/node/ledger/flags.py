@@ -32,11 +32,11 @@ class Flags:
 
     def raised(self, study: str | None) -> list[Flag]:
         columns = "study_uid, series_uid, source_uid, coalesce(path, restored_path) AS path"
-        query = f"SELECT {columns}, flag, flag_code FROM objects INDEXED BY flagged"
+        query = f"SELECT {columns}, flag, flag_code FROM instances INDEXED BY flagged"
         return self._db.all(Flag, f"{query} WHERE {_CHOSEN} ORDER BY id", study)
 
     def clear(self, study: str | None) -> int:
         """A person has seen them. The code stays, and goes on protecting the series."""
         change = "flag = NULL, flag_code = coalesce(flag_code, ?2)"
-        query = f"UPDATE objects INDEXED BY flagged SET {change} WHERE {_CHOSEN}"
+        query = f"UPDATE instances INDEXED BY flagged SET {change} WHERE {_CHOSEN}"
         return self._db.run(query, study, ReasonCode.UNKNOWN.value)

@@ -59,4 +59,4 @@ class Inventory:
     def strike(self, stored: Stored) -> None:
         """It was waiting, and no file of it is left."""
         self._db.run("DELETE FROM deliveries WHERE object = ?", stored.id)
-        self._db.run("DELETE FROM objects WHERE id = ?", stored.id)
+        self._db.run("DELETE FROM instances WHERE id = ?", stored.id)

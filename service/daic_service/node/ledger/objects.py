@@ -14,6 +14,7 @@ from typing import Any
 from daic.pipeline.decision import Decision
 from daic.pipeline.series import Member
 from daic.reasons import ReasonCode
+from daic_service.node.ledger import decisions
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Content, Stored
 from daic_service.node.ledger.schema import PAGE_SIZE
@@ -22,7 +23,7 @@ _LAST_PAGE = f"(SELECT coalesce(max(id), 0) / {PAGE_SIZE} FROM objects)"
 _RECORDED = ("action", "reason", "policy", "model", "verdict", "bytes_out")
 _SETTLED = """
 SELECT * FROM objects WHERE id IN (
-    SELECT min(id) FROM objects INDEXED BY waiting WHERE state = 'waiting' AND study_uid IN (
+    SELECT min(id) FROM instances INDEXED BY waiting WHERE state = 'waiting' AND study_uid IN (
         SELECT study_uid FROM objects WHERE state = 'waiting'
         GROUP BY study_uid HAVING max(received_at) <= ?2
     )
@@ -32,7 +33,9 @@ SELECT * FROM objects WHERE id IN (
 ORDER BY id LIMIT ?3"""
 _EXPIRED = """original = 'kept' AND kept_at <= ? AND next_try <= ?
 AND state = 'archived'
-AND NOT EXISTS (SELECT 1 FROM objects INDEXED BY wanted WHERE wanted AND series_uid = o.series_uid)
+AND NOT EXISTS (
+    SELECT 1 FROM instances INDEXED BY wanted WHERE wanted AND series_uid = o.series_uid
+)
 AND NOT EXISTS (
     SELECT 1 FROM deliveries WHERE object = o.id
     AND (delivered_at IS NULL OR commitment = 'awaited')
@@ -62,7 +65,7 @@ class Objects:
         return self._where(f"id IN ({firsts} GROUP BY study_uid)")
 
     def note_accession(self, stored: Stored, digest: str) -> None:
-        change = "UPDATE objects SET accession = ? WHERE study_uid = ? AND +accession IS NULL"
+        change = "UPDATE instances SET accession = ? WHERE study_uid = ? AND +accession IS NULL"
         self._db.run(change, digest, stored.study_uid)
 
     def with_checksum(self, sha256: str) -> Stored | None:
@@ -118,7 +121,7 @@ class Objects:
         self, content: Content, at: float, sender: str, member: Member, **more: str
     ) -> Stored:
         self._db.insert(
-            "objects",
+            "instances",
             state="waiting",
             source_sha256=content.sha256,
             bytes_in=content.size,
@@ -147,7 +150,7 @@ class Objects:
             self._db.run(f"INSERT OR IGNORE INTO referenced VALUES (?, {_LAST_PAGE})", uid)
             for column in ("source_uid", "frame_uid")[: 1 + frames]:
                 test = f"{column} = ? AND state = 'archived' AND action = 'lossy'"
-                self._db.run(f"UPDATE objects SET wanted = 1 WHERE {test}", uid)
+                self._db.run(f"UPDATE instances SET wanted = 1 WHERE {test}", uid)
 
     def want_back(self, stored: Stored, *, asked: bool = False) -> None:
         """`asked` says that a person has asked for it, which a kill must not make daic forget."""
@@ -155,7 +158,7 @@ class Objects:
 
     def forget(self, stored: Stored) -> None:
         """It has turned out to be a copy of another."""
-        self._db.run("DELETE FROM objects WHERE id = ?", stored.id)
+        self._db.run("DELETE FROM instances WHERE id = ?", stored.id)
 
     def claim(self, stored: Stored, path: Path) -> None:
         """Before the file is written, so that one left by a kill is known."""
@@ -180,24 +183,26 @@ class Objects:
         shadow_bytes: int | None,
         restore_codec: str | None = None,
     ) -> None:
-        self._set(
-            stored,
-            state="archived",
-            flag=None,
-            flag_code=None,
-            path=str(path),
-            result_uid=decision.result_uid or stored.source_uid,
-            result_sha256=sha256,
-            archived_at=time.time(),
-            decision=json.dumps(replace(decision, probes=()).to_dict()),
-            shadow_bytes=shadow_bytes,
-            restore_codec=restore_codec,
-            review_on=None if decision.action == "lossy" else decision.review_on,
-            settled_at=time.time(),
-            pruned_at=None,
-            **_kept(original),
-            **{key: getattr(decision, key) for key in _RECORDED},
-        )
+        record = json.dumps(replace(decision, probes=()).to_dict())
+        with self._db.transaction():
+            self._set(
+                stored,
+                state="archived",
+                flag=None,
+                flag_code=None,
+                path=str(path),
+                result_uid=decision.result_uid or stored.source_uid,
+                result_sha256=sha256,
+                archived_at=time.time(),
+                shadow_bytes=shadow_bytes,
+                restore_codec=restore_codec,
+                review_on=None if decision.action == "lossy" else decision.review_on,
+                settled_at=time.time(),
+                pruned_at=None,
+                **_kept(original),
+                **{key: getattr(decision, key) for key in _RECORDED},
+            )
+            self._db.run(decisions.STORE, record, stored.id)
         if decision.rule and not stored.archived_at:
             self._db.run("INSERT OR IGNORE INTO rules VALUES (?, 0)", decision.rule)
             self._db.run("UPDATE rules SET objects = objects + 1 WHERE name = ?", decision.rule)
@@ -210,7 +215,7 @@ class Objects:
         self._set(stored, **_kept(original))
         if stored.state == "restored" or self.is_referenced(stored.source_uid):
             self.want_back(stored)
-        retry = "UPDATE objects SET wanted = 1 WHERE wanted AND series_uid = ?"
+        retry = "UPDATE instances SET wanted = 1 WHERE wanted AND series_uid = ?"
         self._db.run(retry, stored.series_uid)
 
     def restore(self, stored: Stored, path: Path, content: Content) -> None:
@@ -245,7 +250,7 @@ class Objects:
 
     def review_all(self, day: str) -> None:
         """Under another policy, what was waiting for its day may be due sooner."""
-        self._db.run("UPDATE objects SET review_on = ?1 WHERE review_on > ?1", day)
+        self._db.run("UPDATE instances SET review_on = ?1 WHERE review_on > ?1", day)
 
     def try_later(self, stored: Stored, seconds: float) -> None:
         self._set(stored, next_try=time.time() + seconds)
@@ -279,7 +284,7 @@ class Objects:
         return self._db.all(Stored, f"SELECT * FROM objects AS o WHERE {test}", *values)
 
     def _set(self, stored: Stored, **values: Any) -> None:
-        self._db.update("objects", stored.id, **values)
+        self._db.update("instances", stored.id, **values)
 
 
 def _kept(original: Content | None) -> dict[str, Any]:

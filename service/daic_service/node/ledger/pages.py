@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from daic_service.node.ledger import decisions
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.schema import NODE_PAGE, PAGE_SIZE, RECOUNT, RECOUNT_QUEUES
 
@@ -113,14 +114,17 @@ class Pages:
 
     def restore(self, page: int, rows: Rows) -> None:
         """Call `finish_restoring` after the last."""
-        for table, (_, test, _) in _tables(page).items():
+        for source, (_, test, _) in _tables(page).items():
+            table = "instances" if source == "objects" else source
             if table != "referenced":  # A protection is never taken back.
                 self._db.run(f"DELETE FROM {table} WHERE {test}", page)
             known = self._db.column("SELECT name FROM pragma_table_info(?)", table)
-            for row in rows.get(table, ()):
+            for row in rows.get(source, ()):
                 names = [name for name in known if name in row]
                 into = f"{table} ({', '.join(names)}) VALUES ({', '.join('?' * len(names))})"
                 self._db.run(f"INSERT OR REPLACE INTO {into}", *(row[name] for name in names))
+                if source == "objects":
+                    self._db.run(decisions.STORE, row.get("decision"), row["id"])
 
     def finish_restoring(self) -> None:
         self._db.run("DELETE FROM deliveries WHERE object NOT IN (SELECT id FROM objects)")

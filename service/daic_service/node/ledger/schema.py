@@ -5,6 +5,7 @@ import json
 from daic.pipeline.released_reasons import code_of
 from daic.runtime.database import Schema
 from daic.runtime.formats import Format
+from daic_service.node.ledger.decisions import QUOTED_COLUMNS, shortened, whole
 
 #: Objects to a record file. It is a part of the format. The node's own tables have a page too.
 PAGE_SIZE, NODE_PAGE = 64, -1
@@ -268,8 +269,30 @@ CREATE TRIGGER study_shrinks AFTER DELETE ON objects BEGIN
         ORDER BY id DESC LIMIT 1;
 END
 """
+# It comes last, since the scripts above know the table as `objects`. A new column goes in the view.
+_VERSION_3_SIZE = f"""
+ALTER TABLE objects RENAME TO instances;
+ALTER TABLE instances RENAME COLUMN decision TO short_decision;
+UPDATE instances SET short_decision = {shortened("short_decision")};
+-- A decision must not change with the columns that it quotes. Its whole text is a short form too.
+CREATE TRIGGER unquote AFTER UPDATE OF {QUOTED_COLUMNS} ON instances
+WHEN NEW.short_decision = OLD.short_decision BEGIN
+    UPDATE instances SET short_decision = {whole("short_decision", "OLD.")} WHERE id = NEW.id;
+END;
+CREATE VIEW objects AS SELECT
+    id, state, flag, source_sha256, received_at, sender, bytes_in, study_uid, series_uid,
+    source_uid, next_try, path, result_uid, result_sha256, bytes_out, archived_at, action, reason,
+    policy, model, verdict, {whole("short_decision")} AS decision,
+    shadow_bytes, original, original_sha256, original_bytes, kept_at, restored_path, wanted,
+    frame_uid, sop_class, accession, routes, review_on, committed, settled_at, pruned_at, pack,
+    restore_codec, flag_code, asked, promised_to, acquisition, patient, modality, study_date
+FROM instances
+"""
 SCHEMA = Schema(
-    Format("ledger", (_VERSION_2, f"{_VERSION_3};{_VERSION_3_RECOVERY};{_VERSION_3_SCALE}")),
+    Format(
+        "ledger",
+        (_VERSION_2, f"{_VERSION_3};{_VERSION_3_RECOVERY};{_VERSION_3_SCALE};{_VERSION_3_SIZE}"),
+    ),
     b"DLGR",
     _TABLES,
     {
