@@ -133,7 +133,10 @@ class Lane:
     def _due(self, trip: Trip, *, watched: bool) -> Found | None:
         found, known = trip.study, self._state.study(trip.study.uid)
         fresh = known and not known.is_stale(self.shared.policy.id)
-        if known and fresh and _is_same(known, found):
+        if self._state.erasures.refuses(found.uid):
+            trip.outcome = "other"
+            trip.notes.append(f"Study {found.uid} was erased from daic, so it is left as it is.")
+        elif known and fresh and _is_same(known, found):
             trip.outcome = "earlier"
         elif self._state.steps(found.uid):
             trip.outcome = "other"  # It was tried at the start of this run, and reported.

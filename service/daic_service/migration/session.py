@@ -105,7 +105,9 @@ class Session:
 
     def _all_known(self) -> bool:
         uids, state = self.shared.selection.uids, self.shared.state
-        unknown = sorted(uid for uid in uids if not state.study(uid))
+        unknown = sorted(
+            uid for uid in uids if not (state.study(uid) or state.erasures.refuses(uid))
+        )
         for uid in unknown:
             terminal.say(f"This migration has no study {uid}; check the UID, and --state.")
         return not unknown

@@ -14,9 +14,11 @@ from typing import Any, TypeVar
 from daic.errors import UsageError
 from daic.runtime.database import connect
 from daic.runtime.files import make_folder
+from daic_service.migration.erased_rows import compact, forget_erased
 from daic_service.migration.record_files import RecordFiles, folder_name, put
 from daic_service.migration.records import Record, Step, Study
 from daic_service.migration.schema import SCHEMA
+from daic_service.originals.erasures import Erasures
 from daic_service.originals.store import Originals
 
 T = TypeVar("T")
@@ -62,9 +64,14 @@ class State:
         shutil.rmtree(self.scratch, ignore_errors=True)
         make_folder(self.scratch)
         self._files = RecordFiles(self.root / "records", self.scratch, self._db)
+        self.erasures = Erasures(self.root)
         with self._db:
+            had_erased = forget_erased(self._db, self.root)
             #: The number of studies of which the database knew less than the record files.
             self.behind = self._files.reconcile()
+            had_erased |= forget_erased(self._db, self.root)
+        if had_erased:
+            compact(self._db)
         needed = set(map(self.work, self.unfinished()))
         for folder in set(self.root.glob("work/*")) - needed:
             shutil.rmtree(folder)
@@ -76,6 +83,16 @@ class State:
             self._db.close()
         shutil.rmtree(self.scratch, ignore_errors=True)
         self._claim.close()
+
+    def forget_erased(self) -> bool:
+        """False if a reader keeps the deleted rows in the database's log."""
+        with self._lock:
+            with self._db:
+                forget_erased(self._db, self.root)
+            return compact(self._db)
+
+    def packs(self) -> list[str]:
+        return self._column("SELECT DISTINCT pack FROM objects WHERE pack IS NOT NULL")
 
     def work(self, study: str) -> Path:
         """For the files that its steps need."""

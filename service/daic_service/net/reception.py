@@ -23,6 +23,8 @@ from daic_service.net.patches import receive_into
 _CHECK_DISK_EVERY = 4 << 20
 _LARGEST_MESSAGE = 16 << 20
 _C_STORE = 0x0001
+#: Given a whole object, it may refuse it with a status and a reason.
+Screen = Callable[[Path], tuple[int, str] | None]
 
 
 class Dock(Protocol):
@@ -56,12 +58,12 @@ class Reception:
 
         receive_into(event, arrival)
 
-    def on_store(self, event: Event) -> Dataset:
+    def on_store(self, event: Event, screen: Screen = lambda _: None) -> Dataset:
         request: Any = event.request
-        refusal = request.DataSet.commit()
+        refusal = request.DataSet.commit(screen)
         self._arrivals.pop(id(request.DataSet), None)
         status = Dataset()
-        status.Status = 0xA700 if refusal else 0x0000
+        status.Status = request.DataSet.failure if refusal else 0x0000
         if refusal:
             status.ErrorComment = refusal[:64]
         return status
@@ -98,6 +100,8 @@ class Arrival(io.BytesIO):
         self._file: IO[bytes] | None = None
         self.size = self._next_check = 0
         self._refusal: str | None = None
+        #: The status that goes with a refusal.
+        self.failure = 0xA700
 
     def write(self, data: Any) -> int:
         if self._refusal:
@@ -120,7 +124,7 @@ class Arrival(io.BytesIO):
             self._refuse(error.strerror or "the disk failed")
         return len(data)
 
-    def commit(self) -> str | None:
+    def commit(self, screen: Screen) -> str | None:
         """None once the object is safe on disk. Otherwise why it was refused."""
         if self._refusal:
             return self._refusal
@@ -128,6 +132,10 @@ class Arrival(io.BytesIO):
             with self._open() as file:
                 file.flush()
                 os.fsync(file.fileno())
+            if refused := screen(self._path):
+                self.failure = refused[0]
+                self._refuse(refused[1])
+                return self._refusal
             publish(self._path, self._archive.incoming / f"{time.time_ns():020}-{self._path.stem}")
         except OSError as error:
             self._refuse(error.strerror or "the disk failed")

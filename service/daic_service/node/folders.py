@@ -16,6 +16,7 @@ from daic.runtime.files import make_folder, publish, share, sync
 from daic_service.node.ledger.records import original_path
 from daic_service.node.ledger.schema import SCHEMA
 from daic_service.node.settings import MB
+from daic_service.originals.erasures import Erasures
 from daic_service.originals.store import Originals
 
 _MOST_RESERVED = 5000 * MB
@@ -41,6 +42,7 @@ class Archive:
         self.lock = self._state / "lock"
         #: Where files stay only for a time, in the order in which they move.
         self.in_transit = [self.incoming, self.spool, self.outbox, self._state / "replacing"]
+        self.erasures = Erasures(self._state)
 
     def file(self, path: str | None) -> Path:
         """By its path in the ledger, which every object has once it is archived."""

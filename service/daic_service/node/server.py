@@ -26,6 +26,8 @@ from daic_service.node.commitment.scp import Answerer
 from daic_service.node.commitment.scu import Asker
 from daic_service.node.context import Parts, Setup
 from daic_service.node.deliver.forwarder import Forwarder
+from daic_service.node.erasure.eraser import Eraser
+from daic_service.node.erasure.pause import paused, unless_paused
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.log import log
@@ -70,6 +72,9 @@ def run(setup: Setup, load: Load) -> None:
 class _Node:
     def __init__(self, parts: Parts, stop: threading.Event) -> None:
         self._parts, self._stop = parts, stop
+        if parts.archive.erasures.is_unfinished():
+            with paused(parts.archive):
+                Eraser(parts.archive, parts.ledger).forget_erased()
         self._intake, self._answerer = Intake(parts), Answerer(parts)
         self._restorer, housekeeper = Restorer(parts.archive, parts.ledger), Housekeeper(parts)
         housekeeper.sweep()
@@ -90,6 +95,8 @@ class _Node:
             Loop("writing record files", self._write_records, 0.5),
             Loop("logging", parts.story.flush, 0.5),
         ]
+        for loop in (*self._stages, *self._chores):
+            loop.guard(partial(unless_paused, parts.archive))
         self._bad_reload: str | None = None
 
     def start(self, stack: ExitStack) -> None:
@@ -156,6 +163,7 @@ class _Node:
                 )
                 new[name] = Loop(name, asker.step, 0.5, after=old.get(name))
         for loop in new.values():
+            loop.guard(partial(unless_paused, self._parts.archive))
             loop.start()
         self._senders = new
         for warning in setup.config.warnings:

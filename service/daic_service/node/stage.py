@@ -4,6 +4,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 from daic_service.node.log import log
 
@@ -27,6 +28,10 @@ class Loop(threading.Thread):
         self._step, self._pause, self._after, self._close = step, pause, after, close
         self._finishing, self._cancelled = threading.Event(), False
         self.trouble: str | None = None
+
+    def guard(self, gate: Callable[[Callable[[], bool]], bool]) -> None:
+        """From now on `gate` is given each step, and may skip it."""
+        self._step = partial(gate, self._step)
 
     def run(self) -> None:
         if self._after:

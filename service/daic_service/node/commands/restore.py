@@ -44,6 +44,7 @@ def restore(
     """
     from daic.runtime.files import real
     from daic_service.node.archive.restore import Restorer
+    from daic_service.node.erasure.pause import between_pauses
 
     uids, accession = (
         [(uid or "").strip() for uid in (study, series, instance)],
@@ -54,7 +55,7 @@ def restore(
     folders = existing(archive, config)
     if output and real(output).is_relative_to(real(folders.root)):
         raise UsageError("-o must be outside the archive; leave it out to restore into the archive")
-    with opened(folders) as ledger:
+    with between_pauses(folders), opened(folders) as ledger:
         rows = _chosen(folders, ledger, uids, accession)
         lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
         restorer = Restorer(folders, ledger)

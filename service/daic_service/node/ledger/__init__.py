@@ -6,6 +6,7 @@ from pathlib import Path
 
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.deliveries import Deliveries
+from daic_service.node.ledger.erasing import Erasing
 from daic_service.node.ledger.figures import Figures
 from daic_service.node.ledger.flags import Flags
 from daic_service.node.ledger.inventory import Inventory
@@ -24,6 +25,7 @@ class Ledger:
         self.lock = self._db.lock
         self.objects = Objects(self._db)
         self.deliveries = Deliveries(self._db)
+        self.erasing = Erasing(self._db)
         self.requests = Requests(self._db)
         self.figures = Figures(self._db)
         self.flags = Flags(self._db)

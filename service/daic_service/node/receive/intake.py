@@ -60,6 +60,13 @@ class Intake:
 
     def _admit(self, arrivals: dict[Path, Identity]) -> None:
         """Files leave `incoming` only after the commit, so a failure here can be tried again."""
+        for path, identity in list(arrivals.items()):
+            if self._archive.erasures.refuses(identity.member.study or identity.sha256):
+                log.warning(
+                    "Dropped an object from %s: its study was erased", identity.envelope.sender
+                )
+                del arrivals[path]
+                path.unlink()
         with self._ledger.lock:
             with self._ledger.transaction():
                 self._record(arrivals)

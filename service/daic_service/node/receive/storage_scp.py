@@ -5,6 +5,7 @@ import socketserver
 import threading
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pydicom import Dataset
@@ -19,6 +20,7 @@ from daic_service.net.reception import Reception
 from daic_service.node.commitment.scp import Answerer
 from daic_service.node.commitment.scu import take_report
 from daic_service.node.context import Parts
+from daic_service.node.erasure.arrivals import refusal_of
 from daic_service.node.log import log
 from daic_service.node.receive import negotiation
 from daic_service.node.settings import MB, Config
@@ -176,7 +178,7 @@ class _Session(RequestHandler):
         return 0, None
 
     def _on_store(self, event: Event) -> Dataset:
-        status = self._reception.on_store(event)
+        status = self._reception.on_store(event, partial(refusal_of, self.server.parts))
         if status.Status:
             request: Any = event.request
             log.error("Refused %s: %s", request.AffectedSOPInstanceUID, status.ErrorComment)

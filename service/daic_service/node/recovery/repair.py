@@ -15,6 +15,7 @@ from daic.runtime.files import publish, share, sync
 from daic.runtime.isolation import Workers
 from daic_service.files.envelope import Envelope
 from daic_service.files.tree import is_intact
+from daic_service.node.erasure.eraser import Eraser
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
@@ -45,13 +46,18 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
         with closing(Ledger(archive.ledger)) as ledger:
             archive.give_to_owner(archive.ledger)
             found = [] if fault else list(Survey(archive, ledger).records())
+            # An older ledger, an older record file or an older image may each have an erased study.
+            forget_erased = Eraser(archive, ledger).forget_erased
             with ledger.transaction():
+                had_erased = forget_erased()
                 done = rebuild(archive, ledger)
+                had_erased |= forget_erased()
                 is_behind = bool(fault or done.restored or stamp.served_at)
                 if is_behind:
                     ledger.inventory.spare_suspects()
                 mender = _Mender(archive, ledger, workers, packs, is_behind and done.is_complete)
                 mended = list(mender.run())
+                had_erased |= forget_erased()
                 generation = max(done.generation, stamp.generation)
                 ledger.pages.set_generation(generation)
                 for page in (*ledger.pages.numbers(), *recorded_pages(archive)):
@@ -62,6 +68,8 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
             with stamp_lock(archive):
                 update_stamp(archive, generation=generation, repairing=False, served_at=None)
             write_records(archive, ledger, inf)
+            if had_erased:
+                ledger.erasing.compact()
     found += [Finding(fault, archive.name_of(archive.ledger))] if fault else []
     outcomes = {True: "it is written again", False: "the ledger now agrees with the files"}
     found = [

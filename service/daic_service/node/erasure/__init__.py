@@ -1,0 +1,1 @@
+"""Erases studies from a node, and keeps them from coming back."""
