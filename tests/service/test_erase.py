@@ -11,6 +11,7 @@ import pytest
 
 from daic.packs.reader import Pack
 from daic.packs.writer import write_pack
+from daic_service.commands.backup import backup
 from daic_service.commands.check import check
 from daic_service.commands.erase import erase
 from daic_service.migration.command import migrate
@@ -117,10 +118,13 @@ def test_a_patient_goes_from_every_place_and_an_older_ledger_brings_nothing_back
         (state / folder / "1-x").write_bytes(to_bytes(scan(GONE, 3))[:-10])
     assert len(list(site.packs.glob("*.zip"))) == 2 and (site.root / "conflicts" / GONE).is_dir()
 
+    site.run(backup, archive=site.root, output=site.world.folder / "backup")
     before = traces(site.world.folder)
     assert GONE in site.erase(patient_id=["ID-GONE"], dry_run=True).said
     assert traces(site.world.folder) == before
     said = site.erase(patient_id=["ID-GONE"]).said
+    site.run(backup, archive=site.root, output=site.world.folder / "backup")
+    assert Archive(site.world.folder / "backup").erasures.refuses(GONE)
     assert "copies at vault" in said and "ID-GONE" not in said
     assert traces(site.world.folder) == [] and traces(site.packs, words=["ID-STAYS"])
     assert json.loads((state / "erased/audit.log").read_text())["instances"] == 3
@@ -175,7 +179,7 @@ def test_a_doubt_erases_nothing(site, monkeypatch):
 def test_the_files_are_read_where_an_earlier_daic_kept_no_digest(site):
     site.serve(scan(GONE), scan(STAYS), keep_days=0, prune_days=0, packs=site.packs)
     site.serve()
-    site.node.ledger._db.run("UPDATE objects SET patient = NULL, accession = NULL")
+    site.node.ledger._db.run("UPDATE instances SET patient = NULL, accession = NULL")
     assert not (site.root / GONE).exists()
     site.erase(patient_id=["ID-GONE"])
     assert site.studies() == {STAYS} and traces(site.world.folder) == []
@@ -213,6 +217,7 @@ def test_a_patient_who_was_erased_from_the_pacs_no_longer_stops_a_purge(site, pa
     run(source=site.world.address, replace=True)
     if packed:
         run(purge=True, packs=site.packs)
+    site.run(backup, state=site.root, output=site.world.folder / "backup")
     older = Path(shutil.copy(database, f"{database}.format-1")).read_bytes()
     for key in [key for key, data in server.files().items() if b"ID-GONE" in data]:
         server.remove(key)
@@ -221,6 +226,7 @@ def test_a_patient_who_was_erased_from_the_pacs_no_longer_stops_a_purge(site, pa
     assert (
         site.world.address in site.erase(archive=None, state=site.root, patient_id=["ID-GONE"]).said
     )
+    site.run(backup, state=site.root, output=site.world.folder / "backup")
     assert traces(site.world.folder) == []
     database.write_bytes(older)
     run(undo=True)

@@ -9,15 +9,14 @@ from multiprocessing import Pool
 
 from daic.batch.executors import cores
 from tests.simulation import histories
-from tests.simulation.migration import Migration
-from tests.simulation.node import Node
+from tests.simulation.erasing import ErasingMigration, ErasingNode
 
 #: Shrinking takes minutes, so only a single batch gets it.
 SHRINK = int(sys.argv[1]) <= histories.BATCH
 
 
 def _batch(number):
-    machine = (Migration, Node)[number % 2]
+    machine = (ErasingMigration, ErasingNode)[number % 2]
     warnings.filterwarnings("ignore", module="pydicom")
     try:
         return histories.run(machine, histories.BATCH, number, shrink=SHRINK), None

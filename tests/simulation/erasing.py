@@ -49,7 +49,7 @@ class _Erasing:
         self.people.delete(study)
         for one in own:  # Nothing is owed to it any more, and what is delivered has come back.
             self.model.facts[one] = Fact(set(), deleted=True, exact=False)
-        command = partial(erase, **{self.option: self.world.disk.root}, study=[study], yes=True)
+        command = partial(erase, **{self.where: self.world.disk.root}, study=[study], yes=True)
         run = self.command(command, kill)
         if run.killed:
             # Killed before its first write, it has done nothing, so daic may go on as before.
@@ -74,12 +74,11 @@ class _Erasing:
 
 
 class ErasingMigration(_Erasing, Migration):
-    option = "state"
-
     def prepare(self):
         pass
 
     def command(self, command, fault):
+        self._replaced = {each for each in self._replaced if each.study != self._erased}
         return self.step(command, fault)[0]
 
     def carry_on(self):
@@ -87,8 +86,6 @@ class ErasingMigration(_Erasing, Migration):
 
 
 class ErasingNode(_Erasing, Node):
-    option = "archive"
-
     def prepare(self):
         self._command(self._start, None)
 

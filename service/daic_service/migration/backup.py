@@ -16,6 +16,7 @@ from daic_service.files.mirror import Mirror, Tally, names_below
 from daic_service.migration.record_files import read_record
 from daic_service.migration.records import Record
 from daic_service.migration.state import FILE, State, is_in_use
+from daic_service.originals.erasures import Erasures
 
 _TRIES = 20
 _SETTINGS = "records/settings.json"
@@ -29,6 +30,7 @@ def back_up(root: Path, target: Path) -> Tally:
         raise UsageError(f"a migration is using {target}; back up to another folder")
     mirror = Mirror(root, target, "partial")
     with mirror.opened():
+        _follow_erasures(mirror)
         _refuse_to_lose(root, target)
         for suffix in ("", "-wal", "-shm"):
             (target / f"{FILE}{suffix}").unlink(missing_ok=True)
@@ -43,6 +45,21 @@ def back_up(root: Path, target: Path) -> Tally:
         with closing(State(target)):
             mirror.adopt(target / FILE, target / "lock")
     return mirror.tally
+
+
+def _follow_erasures(mirror: Mirror) -> None:
+    root, target, erasures = mirror.source, mirror.target, Erasures(mirror.source)
+    for record in sorted(target.glob("records/*/*.json")) if erasures.exist() else ():
+        if tables := read_record(record):
+            study, name = tables["studies"][0]["uid"], str(record.relative_to(target))
+            if erasures.refuses(study) or _last_change(tables) < (erasures.allowed_at(study) or 0):
+                for path in (*_files_of(name, tables, target), name):
+                    mirror.remove(path)
+    register = names_below(root, erasures.folder)
+    for name in register:
+        mirror.copy(name)
+    for name in set(names_below(target, Erasures(target).folder)) - set(register):
+        mirror.remove(name)
 
 
 def _refuse_to_lose(root: Path, target: Path) -> None:

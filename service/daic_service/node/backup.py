@@ -53,7 +53,8 @@ class _Backup:
         """The archive may be another one, or may have been put back to an earlier state."""
         if self._copy.has_ledger():
             Ledger(self._copy.ledger).close()  # An earlier daic may have made it.
-            if lost := sum(1 for _ in only_in(self._copy.ledger, ledger)):
+            was_erased = self._archive.erasures.ever_had
+            if lost := sum(not was_erased(each) for each in only_in(self._copy.ledger, ledger)):
                 raise UsageError(
                     f"{self._copy.root} holds {counted(lost, 'instance')} that "
                     f"{self._archive.root} does not; keep it, and back up to another folder"
@@ -70,7 +71,7 @@ class _Backup:
         draft.unlink(missing_ok=True)
         with tempfile.TemporaryDirectory(dir=archive.scratch, ignore_cleanup_errors=True) as folder:
             with stamp_lock(archive):
-                records = self._pin([archive.records], Path(folder))
+                records = self._pin([archive.records, archive.erasures.folder], Path(folder))
                 with self._ledger.transaction():
                     moving = self._pin(archive.in_transit, Path(folder))
                     snapshot = Snapshot(archive.ledger)
@@ -141,7 +142,7 @@ class _Backup:
 
     def _drop_others(self, pinned: set[str]) -> None:
         copy, mirror = self._copy, self._mirror
-        for folder in (copy.records, *copy.in_transit):
+        for folder in (copy.records, copy.erasures.folder, *copy.in_transit):
             for name in set(names_below(copy.root, folder)) - pinned:
                 mirror.remove(name)
         with closing(Ledger(copy.ledger)) as ledger:

@@ -48,22 +48,25 @@ def digest(text: str) -> str:
 
 class Erasures:
     def __init__(self, parent: Path) -> None:
-        self._parent, self._folder = parent, parent / "erased"
-        self.log, self._journal = self._folder / "audit.log", self._folder / "unfinished.json"
+        self._parent, self.folder = parent, parent / "erased"
+        self.log, self._journal = self.folder / "audit.log", self.folder / "unfinished.json"
 
     def exist(self) -> bool:
-        return self._folder.is_dir()
+        return self.folder.is_dir()
 
     def refuses(self, study: str) -> bool:
         """The name of a study's file is all that counts, so damage to it changes nothing."""
-        return (self._folder / digest(study)).exists()
+        return (self.folder / digest(study)).exists()
 
     def allowed_at(self, study: str) -> float | None:
         """When a person allowed it again. A record from before then is of the erased copy."""
         with suppress(FileNotFoundError, ValueError, KeyError):
-            allowance = self._folder / f"{digest(study)}.allowed"
+            allowance = self.folder / f"{digest(study)}.allowed"
             return float(json.loads(allowance.read_bytes())["at"])
         return None
+
+    def ever_had(self, study: str) -> bool:
+        return self.refuses(study) or self.allowed_at(study) is not None
 
     def is_unfinished(self) -> bool:
         return self._journal.exists()
@@ -83,7 +86,7 @@ class Erasures:
         erasure |= self.unfinished() or Erasure()
         self._write(self._journal, json.dumps(erasure.model_dump(), default=sorted))
         for study in sorted(erasure.studies):
-            self._write(self._folder / digest(study), json.dumps({"version": 1}))
+            self._write(self.folder / digest(study), json.dumps({"version": 1}))
         return erasure
 
     def finish(self, erasure: Erasure) -> None:
@@ -93,17 +96,17 @@ class Erasures:
             instances=erasure.instances,
             still_held_by=sorted(erasure.holders),
         )
-        for draft in self._folder.glob(".*.part"):  # A kill may have left one of the journal.
+        for draft in self.folder.glob(".*.part"):  # A kill may have left one of the journal.
             draft.unlink()
         self._journal.unlink(missing_ok=True)
-        sync(self._folder)
+        sync(self.folder)
 
     def allow(self, study: str) -> None:
         allowance = json.dumps({"version": 1, "at": time.time()})
-        self._write(self._folder / f"{digest(study)}.allowed", allowance)
+        self._write(self.folder / f"{digest(study)}.allowed", allowance)
         self._audit("allowed again", studies=1)
-        (self._folder / digest(study)).unlink()
-        sync(self._folder)
+        (self.folder / digest(study)).unlink()
+        sync(self.folder)
 
     def _audit(self, event: str, **facts: object) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
@@ -114,7 +117,7 @@ class Erasures:
 
     def _write(self, path: Path, text: str) -> None:
         write_atomically(path, text.encode())
-        for each in (self._folder, path):
+        for each in (self.folder, path):
             own_like(each, self._parent)
 
 

@@ -37,10 +37,10 @@ class Erasing:
         run = self._db.run
         for row in rows:
             # The totals leave out what waits, and their trigger sees only this change.
-            run("UPDATE objects SET state = 'waiting' WHERE id = ?", row.id)
+            run("UPDATE instances SET state = 'waiting' WHERE id = ?", row.id)
             run("DELETE FROM deliveries WHERE object = ?", row.id)
             run("DELETE FROM strays WHERE object = ?", row.id)
-            run("DELETE FROM objects WHERE id = ?", row.id)
+            run("DELETE FROM instances WHERE id = ?", row.id)
         own = {uid for e in rows for uid in (e.study_uid, e.series_uid, e.source_uid, e.result_uid)}
         for uid in own | {row.frame_uid for row in rows}:
             if self._is_orphan(uid):
