@@ -52,6 +52,8 @@ class Eraser:
 
     def erase(self, surveyed: Erasure) -> Erasure:
         """Once it has begun, every run that opens the state drops the studies' rows."""
+        if earlier := self.erasures.unfinished():  # A run may have added to them since the kill.
+            surveyed |= self.survey(earlier.studies)
         state, erasure = self._state, self.erasures.begin(surveyed)
         folders = self._pack_folders() | {Path(each).parent for each in erasure.packs}
         erasing.remove_files(state.root, erasure.files, [state.originals])
