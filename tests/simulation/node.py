@@ -18,6 +18,7 @@ from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
 from tests.simulation.machine import DAY, KEEP_DAYS, Machine, policy_file, sites, slices, studies
 from tests.simulation.model import Fact, View
+from tests.simulation.operators import Operator
 from tests.simulation.running_node import RunningNode, hand_in
 
 _PRUNE_DAYS = 10
@@ -37,9 +38,11 @@ setups = st.fixed_dictionaries(
 )
 
 
-class Node(BacksUp, Machine):
+class Node(BacksUp, Machine, Operator):
     where = "archive"
     _node = None
+    #: The studies whose flags a person has cleared.
+    _accepted = frozenset()
 
     @initialize(
         site=sites,
@@ -247,7 +250,7 @@ class Node(BacksUp, Machine):
         is_idle = bool(status) and not (status.waiting or status.queued or status.held)
         is_green = is_idle and not status.attention
         self._note_deliveries(now, is_idle=is_idle and not run.is_disturbed)
-        if is_green and not run.is_disturbed:
+        if is_green and not (run.is_disturbed or self._accepted):
             self.require(self._all_is_well, now, keys)
         if status:
             self.model.end_purges()

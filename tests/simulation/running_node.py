@@ -43,7 +43,15 @@ class RunningNode:
                 node._adopt(setup)
             loops = (*node._stages, *node._senders.values(), *node._chores)
             self._steps = [each._step for each in loops if "asking" not in each.name]
+            self._condition = node.condition
             self.close = stack.pop_all().close
+
+    def archive_arrivals(self):
+        """Only intake and compression have their turns, so all that they queue is still there."""
+        for _ in range(_RETRIES):
+            time.sleep(0.01)
+            for step in self._steps[:2]:
+                step()
 
     def drain(self):
         """Until it has nothing to do, and has had the time to try again what failed."""
@@ -54,7 +62,7 @@ class RunningNode:
                     break
             else:
                 require(False, "stuck", "the node never comes to rest")
-            status = read_status(self._archive, self.ledger)
+            status = read_status(self._archive, self.ledger, condition=self._condition())
             if not (status.waiting or status.queued):
                 break
             time.sleep(301)

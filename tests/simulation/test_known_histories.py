@@ -123,3 +123,21 @@ def test_a_name_that_is_corrected_after_a_purge_outlasts_a_failed_change():
         state.purge(0, None)
         state.send_again("1.1", corrected=True)
         state.replace(Fault("refuse", "withdraw", 0))
+
+
+def test_what_was_cancelled_is_delivered_after_retry_and_can_be_sent_again():
+    with history(Node, "cancelled", "resent") as state:
+        state.begin(SITE, SETUP | {"reading": True}, 1, "on arrival", None)
+        state.cancel_and_retry("1.2", None)
+        assert all(state.world.view().in_pacs(one) for one in state.model.living("1.2"))
+        state.world.reading.held.clear()
+        state.resend("1.2", None)
+        assert len(state.world.reading.held) == len(state.model.living("1.2"))
+
+
+def test_clearing_a_flag_does_not_let_the_last_good_copy_go():
+    with history(Node, "cleared") as state:
+        state.begin(SITE, SETUP, 1, "on arrival", None)
+        state.send_again("1.1", True, None)
+        state.clear_flags(None)
+        state.let_time_pass(31, None)

@@ -1,7 +1,10 @@
 """`daic flags`."""
 
-from collections import defaultdict
+import shlex
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -9,10 +12,12 @@ from typer import Argument, Option
 from daic.cli import options, terminal
 from daic.errors import UsageError, suggest
 from daic.runtime.wording import counted
-from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing, opened
+from daic_service.commands.where import StateFolder, where
+from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, opened
 
 if TYPE_CHECKING:
-    from daic_service.node.ledger.flags import Flag
+    from daic_service.migration.flags import Flag
+    from daic_service.node.monitor.remedies import Case
 
 _ACTIONS = ("list", "clear")
 
@@ -21,53 +26,91 @@ def flags(
     action: Annotated[str, Argument(metavar="[list|clear]", show_default=False)] = "list",
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
+    state: StateFolder = None,
     study: Annotated[str | None, Option(metavar="UID", help="Only this study.")] = None,
     json: options.Json = False,
 ) -> None:
-    """List the instances that need a person, with the cause and what to do, or clear their flags.
+    """List what needs a person, with its cause and the command that resolves it, or clear it.
 
-    Clearing changes no file, and a series that a flag has protected stays protected. The node may
-    be running.
+    Clearing changes no image, and a series that a flag has protected stays protected. The node or
+    the migration may be running.
     """
     if (action := action.lower()) not in _ACTIONS:
         raise UsageError(f"'{action}' is no action: {suggest(action, _ACTIONS)}")
-    with opened(existing(archive, config)) as ledger:
-        if study is not None and not (
-            (study := study.strip()) and ledger.objects.matching(study, None, None)
-        ):
+    place, study = where(archive, config, state), study and study.strip()
+    if isinstance(place, Path):
+        _of_migration(place.absolute(), action, study, json=json)
+    else:
+        _of_node(place.archive, action, study, json=json)
+
+
+def _of_node(root: Path, action: str, study: str | None, *, json: bool) -> None:
+    from daic_service.node.folders import Archive
+    from daic_service.node.monitor.remedies import case_of, cases
+
+    with opened(archive := Archive(root)) as ledger:
+        if study is not None and not ledger.studies.has(study):
             raise UsageError("the ledger has no study with that UID; `daic flags` lists the UIDs")
         if action == "clear":
-            count = ledger.flags.clear(study)
-            if json:
-                terminal.show_json({"action": action, "objects": count})
-            terminal.say(f"{counted(count, 'flag')} cleared.")
+            _cleared(ledger.flags.clear(study), json=json)
             return
         found = ledger.flags.raised(study)
+    if not json:
+        _show(cases(found, archive.root))
+    for each in found if json else ():
+        _record(case_of(each, archive.root), each.code.meaning, each.path)
+
+
+def _of_migration(root: Path, action: str, study: str | None, *, json: bool) -> None:
+    from daic_service.migration.flags import clear, raised
+
+    if action == "clear":
+        if not (count := clear(root, study)) and study is not None:
+            raise UsageError("no flagged study has that UID; `daic flags` lists the UIDs")
+        _cleared(count, json=json)
+    elif json:
+        for each in raised(root, study):
+            _record(_case(each, root), each.code.meaning, None)
+    else:
+        _show(_cases(raised(root, study), root))
+
+
+def _cases(found: Iterable["Flag"], root: Path) -> Iterator["Case"]:
+    for _, (first, *others) in groupby(found, lambda e: (e.study_uid, e.series_uid, e.flag)):
+        yield _case(first, root, 1 + len(others))
+
+
+def _case(flag: "Flag", root: Path, objects: int = 1) -> "Case":
+    from daic_service.node.monitor.remedies import Case
+
+    clear = shlex.join(["daic", "flags", "clear", "--state", str(root), "--study", flag.study_uid])
+    uids = flag.study_uid, flag.series_uid, flag.source_uid
+    return Case(*uids, objects, flag.flag, flag.flag_code, flag.code.advice, flag.command, clear)
+
+
+def _cleared(count: int, *, json: bool) -> None:
     if json:
-        for each in found:
-            words = {"meaning": each.code.meaning, "advice": each.code.advice}
-            terminal.show_json(asdict(each) | {"flag_code": each.code} | words)
-    else:
-        _show(found)
+        terminal.show_json({"action": "clear", "objects": count})
+    terminal.say(f"{counted(count, 'flag')} cleared.")
 
 
-def _show(found: list["Flag"]) -> None:
-    groups: dict[tuple[str, str, str], list[Flag]] = defaultdict(list)
+def _record(case: "Case", meaning: str, path: str | None) -> None:
+    terminal.show_json(asdict(case) | {"path": path, "meaning": meaning})
+
+
+def _show(found: Iterable["Case"]) -> None:
+    count = 0
     for each in found:
-        groups[each.study_uid, each.series_uid, each.flag].append(each)
-    for (study, series, cause), (first, *others) in groups.items():
-        more = f", and {len(others):,} more" * bool(others)
-        terminal.show(f"Study {study}")
+        count += each.objects
+        terminal.show(f"Study {each.study_uid}")
         rows = [
-            ("series", series),
-            ("instance", first.source_uid + more),
-            ("cause", f"{cause} [{first.code}]"),
-            ("what to do", first.code.advice),
+            ("series", each.series_uid),
+            ("instance", each.source_uid + f", and {each.objects - 1:,} more" * (each.objects > 1)),
+            ("cause", f"{each.flag} [{each.flag_code}]"),
+            ("what to do", each.advice),
+            ("to mend it", each.command),
+            ("to clear it", each.clear_command),
         ]
-        terminal.table(rows, "<")
+        terminal.table([row for row in rows if row[1]], "<")
         terminal.show()
-    if found:
-        clear = "When you have dealt with a study, run `daic flags clear --study UID`."
-        terminal.say(f"{counted(len(found), 'instance')} flagged. {clear}")
-    else:
-        terminal.say("Nothing is flagged.")
+    terminal.say(f"{counted(count, 'flag')}." if count else "Nothing is flagged.")

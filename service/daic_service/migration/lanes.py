@@ -13,6 +13,7 @@ from pathlib import Path
 from daic.pipeline.decision import Decision
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
+from daic_service.migration import flags
 from daic_service.migration.plan import File, Plan, Planner, survey
 from daic_service.migration.records import Record, Step, Study
 from daic_service.migration.steps import Steps
@@ -98,6 +99,7 @@ class Lane:
             elif undoing and (gone := outcome.deleted & standing):
                 trip.fail(ObstacleError(ReasonCode.DELETED_IN_PACS, min(gone)), first.series)
             elif outcome.deleted and not undoing:
+                trip.flag(ObstacleError(ReasonCode.DELETED_IN_PACS), first.series, "unchanged")
                 trip.notes.append(
                     f"Series {first.series}: someone deleted {len(outcome.deleted):,} of its "
                     "instances from the PACS while daic was changing it. What was deleted stays "
@@ -184,6 +186,7 @@ class Lane:
             raise RefusedError(f"the server sent {len(files)} of its {now.count} objects")
         for decision in plan.troubles:
             trip.report(decision)
+        flags.keep(shared, trip, "migrate")  # Some are found only once, and a kill may come.
         for record in (each.record for each in plan.steps):
             name = series_folder(record.study, record.series) / name_of(record.uid)
             trip.files[name] = plan.sources[record.uid]

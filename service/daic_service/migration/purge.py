@@ -36,6 +36,8 @@ class Purge:
         ]
         size = sum(each.original_bytes for series in expired for each in series)
         if not expired or self._state.steps(study.uid) or not self._shared.budget.take(size):
+            if any(each.kept and not each.pack for each in records):
+                trip.outcome = "other"  # It was not looked at, so its flags stay.
             return trip
         references = self._lane.steps.references(study)
         for series in expired:
@@ -55,6 +57,7 @@ class Purge:
                 error = gone
             if error:
                 self.stayed += 1
+                trip.flag(error, series[0].series)
                 trip.notes.append(f"Series {series[0].series} keeps its originals: {error}.")
         self._lane.originals.close()
         return trip

@@ -1,5 +1,6 @@
 """The four things that `daic migrate` does: migrate, estimate, undo and purge."""
 
+import shlex
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -11,6 +12,7 @@ from pathlib import Path
 from daic.batch.warming import warm
 from daic.cli import terminal
 from daic.runtime.wording import counted, size
+from daic_service.migration import flags
 from daic_service.migration.findings import findings
 from daic_service.migration.lanes import Lane
 from daic_service.migration.listing import Listing
@@ -34,14 +36,15 @@ class Session:
     teller: Teller
 
     def migrate(self, patience: float, sample: int | None, seed: int) -> bool:
-        self._begin(uploads=self.shared.in_place)
+        self._begin("migrate", uploads=self.shared.in_place)
         with closing(Listing(self.lane.source, self.shared.selection)) as listing:
             if sample:
                 self._estimate(listing, sample, seed)
             else:
-                self._tell(self.runner.migrate(listing, patience), len(listing))
+                self._tell("migrate", self.runner.migrate(listing, patience), len(listing))
         named = self.shared.state.named_outside()
         for trip in self.runner.each(Lane.protect, named, any_hour=True):
+            flags.keep(self.shared, trip, "migrate")
             self.teller.add(trip, counted=trip.outcome == "failed")
         notes = [
             f"Cannot be sure that every study was found: {each}." for each in listing.doubts[:20]
@@ -51,9 +54,9 @@ class Session:
         return not (listing.doubts or self.teller.failed)
 
     def undo(self) -> bool:
-        self._begin(uploads=True)
+        self._begin("undo", uploads=True)
         before, known = self.teller.summary.written.files, self._all_known()
-        self._tell(self.runner.each(undo, self._chosen()), sum(1 for _ in self._chosen()))
+        self._tell("undo", self.runner.each(undo, self._chosen()), sum(1 for _ in self._chosen()))
         count = counted(self.teller.summary.written.files - before, "original")
         terminal.say(f"{count} {'would be ' * self.shared.dry_run}put back.")
         self.teller.studies()
@@ -62,11 +65,12 @@ class Session:
         return known and not self.teller.failed
 
     def purge(self, keep_days: float, packs: Path | None) -> bool:
-        self._begin(uploads=False)
+        self._begin("purge", uploads=False)
         known, purge = self._all_known(), Purge(self.lane, keep_days, packs)
         before, budget = self.shared.state.original_bytes(), self.shared.budget
         for study in takewhile(lambda _: not budget.is_spent, self._chosen()):
-            self.teller.add(purge.study(study))
+            flags.keep(self.shared, trip := purge.study(study), "purge", whole=True)
+            self.teller.add(trip)
         moved = f", less what their packs take in {packs}" if packs else ""
         would = self.shared.dry_run
         terminal.say(
@@ -77,7 +81,7 @@ class Session:
             terminal.say(note)
         return known and not (purge.stayed or self.teller.failed)
 
-    def _begin(self, *, uploads: bool) -> None:
+    def _begin(self, job: flags.Job, *, uploads: bool) -> None:
         """Whatever was chosen this time, no series stays half changed."""
         shared, state, site = self.shared, self.shared.state, self.lane.site
         if state.behind:
@@ -101,6 +105,7 @@ class Session:
         for trip in self.runner.each(
             Lane.resume, [] if shared.dry_run else unfinished, any_hour=True
         ):
+            flags.keep(shared, trip, job)
             self.teller.add(trip)
 
     def _all_known(self) -> bool:
@@ -116,6 +121,9 @@ class Session:
         notes = [self.shared.budget.spent_on] if self.shared.budget.spent_on else []
         if self.runner.out_of_hours:
             notes.append("It is outside --hours, so the rest is left for the next run.")
+        if flags.exist(root := self.shared.state.root):
+            listing = shlex.join(["daic", "flags", "--state", str(root)])
+            notes.append(f"Some studies need a person. `{listing}` lists them.")
         return notes
 
     def _estimate(self, listing: Listing, most: int, seed: int) -> None:
@@ -136,8 +144,9 @@ class Session:
             sample.add(trip)
         self.teller.estimate(sample.rows(time.monotonic() - began))
 
-    def _tell(self, trips: Iterable[Trip], total: int) -> None:
+    def _tell(self, job: flags.Job, trips: Iterable[Trip], total: int) -> None:
         for trip in terminal.progress(trips, total, "Studies"):
+            flags.keep(self.shared, trip, job, whole=True)
             self.teller.add(trip)
 
     def _chosen(self) -> Iterator[Study]:

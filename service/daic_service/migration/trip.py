@@ -9,7 +9,7 @@ from typing import Literal
 from daic.batch.executors import Engine
 from daic.batch.jobs import Job
 from daic.batch.run import Entry
-from daic.pipeline.decision import Decision
+from daic.pipeline.decision import Action, Decision
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
@@ -82,11 +82,23 @@ class Trip:
     files: dict[Path, Path] = field(default_factory=dict)
     folder: Path | None = None
     seconds: float = 0
+    #: What needs a person, and is told in a note.
+    _noted: list[Decision] = field(default_factory=list)
     _reported: dict[tuple[Path, bool], Entry] = field(default_factory=dict)
 
     @property
     def entries(self) -> list[Entry]:
         return list(self._reported.values())
+
+    @property
+    def findings(self) -> list[Decision]:
+        """What needs a person."""
+        reported = (each.decision for each in self.entries)
+        return [e for e in reported if e.needs_attention or e.action == "failed"] + self._noted
+
+    def flag(self, error: Exception, series: str, action: Action = "failed") -> None:
+        """It becomes a flag, and changes neither the outcome nor the records of the run."""
+        self._noted.append(self._finding(error, series, action))
 
     def report(self, decision: Decision, output: Path | None = None) -> None:
         path = series_folder(decision.study_uid, decision.series_uid)
@@ -101,13 +113,17 @@ class Trip:
             self.outcome = "failed"
 
     def fail(self, error: Exception, series: str | None = None) -> None:
+        if isinstance(error, ObstacleError):
+            self.obstacles.add(error.code)
+        self.report(self._finding(error, series, "failed"))
+
+    def _finding(self, error: Exception, series: str | None, action: Action) -> Decision:
         code = ReasonCode.SERIES_UNFINISHED if series else ReasonCode.STUDY_UNFINISHED
         detail = str(error)
         if isinstance(error, ObstacleError):
             code, detail = error.code, error.detail
-            self.obstacles.add(code)
         uids = {"study_uid": self.study.uid, "series_uid": series}
-        self.report(Decision.of("failed", code, detail, needs_attention=True, **uids))
+        return Decision.of(action, code, detail, needs_attention=True, **uids)
 
     def close(self) -> None:
         if self.folder:

@@ -104,9 +104,9 @@ class Arrival(io.BytesIO):
         self.failure = 0xA700
 
     def write(self, data: Any) -> int:
+        self.size += len(data)
         if self._refusal:
             return len(data)
-        self.size += len(data)
         if not self._is_object():
             if self.size > _LARGEST_MESSAGE:
                 self._refusal = "too large"

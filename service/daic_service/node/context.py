@@ -20,6 +20,7 @@ from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Route, Stored
 from daic_service.node.log import Story
+from daic_service.node.monitor.condition import Reporter
 from daic_service.node.routing import Dispatcher
 from daic_service.node.settings import Config, Destination
 
@@ -78,6 +79,10 @@ class Parts:
     @cached_property
     def dispatcher(self) -> Dispatcher:
         return Dispatcher(self.archive, self.ledger, self.story)
+
+    @cached_property
+    def condition(self) -> Reporter:
+        return Reporter(self.archive, self.setup.config.limits.min_free_mb)
 
     @cached_property
     def decoder(self) -> Decoder:

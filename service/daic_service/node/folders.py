@@ -103,12 +103,14 @@ class Archive:
         usage = shutil.disk_usage(self.root)
         return 100 * (1 - usage.free / usage.total)
 
-    def has_room(self) -> bool:
-        """The reserve is what lets the backlog be processed, and so frees space again."""
-        usage = shutil.disk_usage(self.root)
+    def reserve(self) -> float:
+        """The free bytes that let the backlog be processed, and so free space again."""
         if self._min_free_mb is None:
-            return usage.free > min(usage.total // 10, _MOST_RESERVED)
-        return usage.free > self._min_free_mb * MB
+            return min(shutil.disk_usage(self.root).total // 10, _MOST_RESERVED)
+        return self._min_free_mb * MB
+
+    def has_room(self, size: int = 0) -> bool:
+        return self.free_bytes() - size > self.reserve()
 
     def has_ledger(self) -> bool:
         return self.ledger.is_file() and self.ledger.stat().st_size > 0

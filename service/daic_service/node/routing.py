@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from daic.runtime.files import checksum
@@ -56,15 +56,36 @@ class Dispatcher:
                     wanted.append(row)
             self._queue_series(wanted, route, asked="resend")
 
-    def resend(self, rows: Sequence[Stored], route: Route) -> int:
-        """Objects of one series, at a person's request. Gives the number that could be queued."""
+    def resend(
+        self, rows: Sequence[Stored], route: Route, originals: Mapping[int, Path] | None = None
+    ) -> int:
+        """Objects of one series, at a person's request. Gives the number that could be queued.
+
+        `originals` has a copy for each lossy object by its ID, if the route `gets_originals`.
+        Without it, a kept original goes as it is, and one in a pack does not go.
+        """
         if route.send == "result":
-            return self._queue_series(rows, route, now=True, asked="resend")
-        found = [(row, self._exact_file(row)) for row in rows if route.takes(row)]
+            return self._queue_series(rows, route, now=True, asked="resend", originals=originals)
+        found = [
+            (
+                row,
+                originals.get(row.id)
+                if row.is_lossy and originals is not None
+                else self._exact_file(row),
+            )
+            for row in rows
+            if route.takes(row)
+        ]
         for row, file in found:
             if file:
                 self._post(row, route, file, checksum(file))
         return sum(file is not None for _, file in found)
+
+    def gets_originals(self, member: Stored, route: Route) -> bool:
+        """Whether the destination gets this series exact, though the archive holds it lossy."""
+        if route.send == "original":
+            return True
+        return self._keeps_exact(member, route, self._history(member, route))
 
     def holding_lossy(self, rows: Sequence[Stored]) -> list[Route]:
         """The destinations that may have one of these lossy results."""
@@ -99,13 +120,38 @@ class Dispatcher:
         if row.state == "waiting":
             spooled = self._archive.spool / row.source_sha256
             return spooled if spooled.is_file() else None
-        path, sha256, _ = self._retained(row) if row.is_lossy else row.current
+        path, sha256, _ = self._retained(row, None) if row.is_lossy else row.current
         file = self._archive.root / (path or "")
         return file if is_intact(file, sha256) else None
 
-    def _retained(self, row: Stored) -> tuple[str | None, str | None, str]:
-        path = self._archive.original(row.source_sha256).relative_to(self._archive.root)
-        return str(path) if row.original == "kept" else None, row.original_sha256, row.source_uid
+    def _retained(
+        self, row: Stored, copies: Mapping[int, Path] | None
+    ) -> tuple[str | None, str | None, str]:
+        if copies is None:
+            path = self._archive.name_of(self._archive.original(row.source_sha256))
+            return path if row.original == "kept" else None, row.original_sha256, row.source_uid
+        if not (copy := copies.get(row.id)):
+            return None, None, row.source_uid
+        sha256 = checksum(copy)
+        return str(self._archive.post(copy, sha256)), sha256, row.source_uid
+
+    def _history(self, member: Stored, route: Route) -> dict[int, list[Delivery]]:
+        history = defaultdict(list)
+        for each in self._deliveries.of_series(member):
+            if each.target == route.name:
+                history[each.object].append(each)
+        return history
+
+    def _keeps_exact(
+        self, member: Stored, route: Route, history: dict[int, list[Delivery]]
+    ) -> bool:
+        """Where the exact series cannot be withdrawn it stays, and a late slice joins it exact."""
+        return not route.withdraws and any(
+            each.there and each.uid == row.source_uid != row.result_uid
+            for row in self._ledger.objects.series_of(member)
+            if row.is_lossy
+            for each in history[row.id]
+        )
 
     def _queue_series(
         self,
@@ -115,24 +161,16 @@ class Dispatcher:
         only_if_new: bool = False,
         now: bool = False,
         asked: str | None = None,
+        originals: Mapping[int, Path] | None = None,
     ) -> int:
         rows = [row for row in rows if row.state != "waiting" and route.takes(row)]
         if not rows:
             return 0
-        history = defaultdict(list)
-        for each in self._deliveries.of_series(rows[0]):
-            if each.target == route.name:
-                history[each.object].append(each)
-        # Where the exact series cannot be withdrawn it stays, and a late slice must join it exact.
-        keeps_exact = not route.withdraws and any(
-            each.there and each.uid == row.source_uid != row.result_uid
-            for row in self._ledger.objects.series_of(rows[0])
-            if row.is_lossy
-            for each in history[row.id]
-        )
-        queued = 0
+        history = self._history(rows[0], route)
+        keeps_exact, queued = self._keeps_exact(rows[0], route, history), 0
         for row in rows:
-            path, sha256, uid = self._retained(row) if keeps_exact and row.is_lossy else row.current
+            exact = keeps_exact and row.is_lossy
+            path, sha256, uid = self._retained(row, originals) if exact else row.current
             if not (path and sha256) or Path(path).is_relative_to(ASIDE):
                 continue
             earlier = history[row.id]

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from datetime import date
-from functools import partial
 
 from daic.batch import executors
 from daic.batch.warming import warm
@@ -31,6 +30,7 @@ from daic_service.node.erasure.pause import paused, unless_paused
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.log import log
+from daic_service.node.monitor.condition import Condition
 from daic_service.node.receive.intake import Intake
 from daic_service.node.receive.storage_scp import Listener
 from daic_service.node.recovery import opening
@@ -65,6 +65,7 @@ def run(setup: Setup, load: Load) -> None:
             if reload.is_set():
                 reload.clear()
                 node.reload(load)
+            node.condition()
         node.drain()
     log.info("Stopped. What is still waiting or queued carries on at the next start.")
 
@@ -102,6 +103,7 @@ class _Node:
     def start(self, stack: ExitStack) -> None:
         setup = self._parts.setup
         config = setup.config
+        self.condition()
         warming = warm(setup.packed_policy, self._parts.engine)
         self._intake.warm()
         for each in warming:
@@ -139,6 +141,7 @@ class _Node:
         seconds = self._parts.setup.config.drain_seconds
         log.info("Draining, for at most %g s", seconds)
         deadline = time.monotonic() + seconds
+        self.condition()
         self._listener.drain(deadline)
         for loop in self._chores:
             loop.cancel()
@@ -181,22 +184,21 @@ class _Node:
         write_records(self._parts.archive, self._parts.ledger, 0.1)
         return False  # The pause leaves most of the time to the other stages.
 
-    def _troubles(self) -> list[str]:
+    def condition(self) -> Condition:
+        """It is written down first, so `daic status` is never behind the page."""
         loops = (*self._stages, *self._senders.values(), *self._chores)
         found = [loop.trouble for loop in loops if loop.trouble]
-        found += [] if self._parts.archive.has_room() else ["the archive's disk is nearly full"]
-        return found + (["the node is stopping"] if self._stop.is_set() else [])
+        found += ["the node is stopping"] if self._stop.is_set() else []
+        return self._parts.condition.report(found, [self._bad_reload] if self._bad_reload else [])
 
     def _monitor(self, host: str, port: int, stack: ExitStack) -> None:
         from daic_service.node.monitor.routes import application
-        from daic_service.node.monitor.status import read_status
 
         # Its own connection, so that a scrape never holds the node up.
         archive = self._parts.archive
         ledger = stack.enter_context(closing(Ledger(archive.ledger)))
         listener = stack.enter_context(http_server.bind(host, port))
-        status = partial(read_status, archive, ledger)
-        server = http_server.server(application(status, self._troubles, lambda: self._bad_reload))
+        server = http_server.server(application(archive, ledger, self.condition))
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         stack.callback(thread.join)

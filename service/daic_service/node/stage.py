@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from daic_service.node.log import log
 
@@ -60,10 +61,16 @@ class Loop(threading.Thread):
         try:
             busy, self.trouble = self._step(), None
         except Exception as error:  # noqa: BLE001 - all work is on disk, and is tried again
-            # Any other message might quote a header.
-            cause = error if isinstance(error, OSError | sqlite3.Error) else type(error).__name__
-            trouble = f"{self.name} is held up ({cause})"
+            trouble = f"{self.name} is held up ({_cause(error)})"
             if trouble != self.trouble and not self._cancelled:
                 log.error("%s; it will be tried again", trouble)
             busy, self.trouble = False, trouble
         return busy
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and str(error.filename).endswith(".part"):
+        # Each try has a new temporary name, and the trouble would seem to be a new one.
+        return f"{error.strerror}: {Path(error.filename).parent}"
+    # Any other message might quote a header.
+    return str(error) if isinstance(error, OSError | sqlite3.Error) else type(error).__name__

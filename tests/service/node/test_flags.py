@@ -1,12 +1,14 @@
 """`daic flags`."""
 
+import shlex
+
 import pytest
 
 from daic import ReasonCode
 from tests.support import peers
 from tests.support.images import head, image
 from tests.support.peers import destination, pacs
-from tests.support.tools import free_port, records, wait_for
+from tests.support.tools import daic, free_port, records, wait_for
 
 
 @pytest.mark.slow
@@ -29,7 +31,8 @@ def test_a_flag_is_explained_and_cleared_and_its_series_is_still_not_pruned(tmp_
         assert "no study" in node.daic("flags", "clear", "--study", "7", status=2).stderr
         assert "'clear'" in node.daic("flags", "claer", status=2).stderr
 
-        assert "1 flag cleared" in node.daic("flags", "clear", "--study", "1.1").stderr
+        assert flag["clear_command"] in listed
+        assert "1 flag cleared" in daic(*shlex.split(flag["clear_command"])[1:]).stderr
         assert [each["study_uid"] for each in records("flags", "--archive", archive)] == ["1.2"]
         node.daic("flags", "clear")
         assert node.status()["attention"] == []

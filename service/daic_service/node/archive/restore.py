@@ -115,6 +115,10 @@ class Restorer:
         publish(file, target := folder / _place(folder, row, content))
         return target
 
+    def close(self) -> None:
+        """Removes what `export` has unpacked."""
+        self._originals.close()
+
     def restore_wanted(self) -> bool:
         """The series that an object has referred to since they were compressed."""
         for row in self._ledger.objects.wanted_back(1):

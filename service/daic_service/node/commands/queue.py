@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict
+from datetime import date
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
@@ -12,8 +13,8 @@ from daic.runtime.wording import counted, duration
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, existing, opened
 
 if TYPE_CHECKING:
-    from daic_service.node.folders import Archive
     from daic_service.node.ledger import Ledger
+    from daic_service.node.resending import Resender
 
 _DONE = {
     "list": "",
@@ -32,46 +33,72 @@ def queue(
     config: ConfigFile = None,
     study: Annotated[str | None, Option(metavar="UID", help="Only this study.")] = None,
     destination: Annotated[str | None, Option(metavar="NAME", help="Only this one.")] = None,
+    since: Annotated[
+        str | None, Option(metavar="DATE", help="With resend: studies of this day or later.")
+    ] = None,
+    until: Annotated[
+        str | None, Option(metavar="DATE", help="With resend: studies of this day or earlier.")
+    ] = None,
+    arrived: Annotated[
+        bool, Option("--arrived", help="The dates are those of arrival at the node.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
     """List what a node has yet to deliver, or change that.
 
-    retry also releases what is held. hold and cancel need --study or --destination, and resend
-    needs --study. The node may be running.
+    retry also releases what is held, and with --study or --destination it undoes cancel. hold and
+    cancel need one of those two. resend needs one of them, or dates. The node may be running.
     """
+    from daic_service.node.monitor.condition import as_served
+
     if (action := action.lower()) not in _DONE:
         raise UsageError(f"'{action}' is no action: {suggest(action, _DONE)}")
-    if action == "resend" and not study:
-        raise UsageError("say which study to send again with --study")
+    first, last = _day("--since", since), _day("--until", until)
+    if (first or last or arrived) and action != "resend":
+        raise UsageError("--since, --until and --arrived go only with resend")
+    if arrived and not (first or last):
+        raise UsageError("--arrived needs --since or --until")
+    if first and last and first > last:
+        raise UsageError("--since is later than --until; swap them")
+    if action == "resend" and not (study or destination or first or last):
+        raise UsageError("say what to send again with --study, --destination, --since or --until")
     if action in ("hold", "cancel") and not (study or destination):
         raise UsageError(f"say what to {action} with --study or --destination")
-    folders = existing(archive, config)
+    folders = as_served(existing(archive, config))
     with opened(folders) as ledger:
         study, target = _checked(ledger, study, destination)
         if action == "list":
             _list(ledger, study, target, json=json)
             return
-        missing = 0
-        if action == "resend":
-            count, missing = _resend(folders, ledger, study, target)
-        elif action == "retry":
-            count = ledger.deliveries.retry(target, study, held=True)
-        else:
+        missing, cause = 0, None
+        if action in ("hold", "cancel"):
             count = ledger.deliveries.stop(_DONE[action], target, study)
+        else:
+            from daic_service.node.resending import Resender
+
+            resender = Resender(folders, ledger, target)
+            if action == "resend":
+                _check_routes(ledger, target)
+                for each in ledger.studies.between(first, last, arrived=arrived, only=study):
+                    resender.resend(each)
+                count = resender.queued
+            else:
+                count = _retry(ledger, resender, study, target)
+            missing, cause = resender.missing, resender.cause
     if json:
         terminal.show_json({"action": action, "objects": count, "missing": missing})
     terminal.say(f"{counted(count, 'object')} {_DONE[action]}.")
     if missing:
         terminal.say(f"{missing:,} cannot be sent: pruned, purged, set aside or not yet archived.")
+        if cause:
+            terminal.say(f"The first original that could not be read: {cause}.")
         raise Exit(1)
 
 
 def _checked(
     ledger: "Ledger", study: str | None, name: str | None
 ) -> tuple[str | None, str | None]:
-    if study is not None and not (
-        (study := study.strip()) and ledger.objects.matching(study, None, None)
-    ):
+    if study is not None and not ((study := study.strip()) and ledger.studies.has(study)):
         raise UsageError(
             "the ledger has no study with that UID; the status page finds any UID's study"
         )
@@ -99,21 +126,22 @@ def _list(ledger: "Ledger", study: str | None, target: str | None, *, json: bool
         terminal.say("Nothing is waiting to be delivered.")
 
 
-def _resend(
-    archive: "Archive", ledger: "Ledger", study: str | None, target: str | None
-) -> tuple[int, int]:
-    from daic.runtime.files import make_folder, sync
-    from daic_service.node.routing import Dispatcher
+def _day(option: str, text: str | None) -> date | None:
+    try:
+        return None if text is None else date.fromisoformat(text.strip())
+    except ValueError:
+        raise UsageError(f"write {option} as a date, such as 2024-01-31") from None
 
-    dispatcher, queued, wanted = Dispatcher(archive, ledger), 0, 0
-    make_folder(archive.outbox)
-    for first in {
-        e.series_uid or e.id: e for e in ledger.objects.matching(study, None, None)
-    }.values():
-        with ledger.transaction():
-            rows = ledger.objects.series_of(first)
-            for route in (each for each in ledger.routes() if target in (None, each.name)):
-                queued += dispatcher.resend(rows, route)
-                wanted += sum(map(route.takes, rows))
-            sync(archive.outbox)
-    return queued, wanted - queued
+
+def _check_routes(ledger: "Ledger", target: str | None) -> None:
+    if not any(target in (None, each.name) for each in ledger.routes()):
+        raise UsageError(f"the node's settings have no destination {target or 'at all'}; add it")
+
+
+def _retry(ledger: "Ledger", resender: "Resender", study: str | None, target: str | None) -> int:
+    if study or target:
+        for each in [study] if study else ledger.studies.with_cancelled(target):
+            resender.undo_cancel(each)
+    elif ledger.studies.with_cancelled(None):
+        terminal.say("What was cancelled stays so. To undo that, add --study or --destination.")
+    return ledger.deliveries.retry(target, study, held=True)

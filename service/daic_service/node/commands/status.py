@@ -31,7 +31,9 @@ def _show(found: "Status") -> None:
     saved = f"saved {size(found.saved)} ({found.saved_share:.0%})"
     sizes = f"{size(found.bytes_in)} → {size(found.bytes_out)}"
     rows = [
-        ("Node", f"{state}, policy {found.policy}, {size(found.free_bytes)} free"),
+        ("Node", f"{state}, policy {found.policy}"),
+        ("Disk", found.room),
+        ("Last check", found.last_check),
         ("Archived", f"{counted(found.archived, 'object')}: {sizes}, {saved}"),
         ("Originals", f"{size(found.original_bytes)} retained"),
         ("Waiting", f"{found.waiting:,}"),
@@ -41,13 +43,22 @@ def _show(found: "Status") -> None:
         rows.insert(2, ("Shadow", f"lossy would have saved {would}"))
     terminal.table(rows, "<")
     sections: dict[str, list[tuple[str, ...]]] = {
-        "Needs a person": [("!", words) for words in found.attention],
+        "Needs a person": [
+            ("!", words + " (fails the health check)" * (words in found.troubles))
+            for words in found.attention
+        ],
+        f"Flagged: {found.flagged:,} (see `daic flags`)": [
+            (r.source_uid, r.flag) for r in found.flags
+        ],
         "Destinations": list(map(_destination, found.destinations)),
         "Held": [(f"{r.objects:,}", r.target, r.example, r.error or "") for r in found.holds],
         "Decisions": [(f"{r.objects:,}", r.action, r.reason) for r in found.reasons],
         "Rules matched": [(f"{count:,}", name) for name, count in found.rules.items()],
         "Stuck": [(f"{r.objects:,}", f"tried {r.attempts}×", r.error) for r in found.errors],
-        f"Flagged: {found.flagged:,}": [(r.source_uid, r.flag) for r in found.flags],
+        "Refused": [
+            (counted(r["count"], r["what"]), r["sender"], f"last {r['utc']} UTC", r["cause"])
+            for r in found.refusals
+        ],
     }
     for title, lines in sections.items():
         if lines:

@@ -14,6 +14,7 @@ from daic_service.node.ledger.objects import Objects
 from daic_service.node.ledger.pages import Pages
 from daic_service.node.ledger.records import Route
 from daic_service.node.ledger.requests import Requests
+from daic_service.node.ledger.studies import Studies
 
 
 class Ledger:
@@ -30,6 +31,7 @@ class Ledger:
         self.figures = Figures(self._db)
         self.flags = Flags(self._db)
         self.inventory = Inventory(self._db)
+        self.studies = Studies(self._db)
         self.pages = Pages(self._db)
 
     def close(self) -> None:

@@ -17,6 +17,8 @@ class Flag:
     #: The cause, with its detail.
     flag: str
     flag_code: str | None
+    #: 1 if its series can be restored from what is kept.
+    has_original: int
 
     @property
     def code(self) -> ReasonCode:
@@ -30,10 +32,12 @@ class Flags:
     def __init__(self, db: Connection) -> None:
         self._db = db
 
-    def raised(self, study: str | None) -> list[Flag]:
-        columns = "study_uid, series_uid, source_uid, coalesce(path, restored_path) AS path"
+    def raised(self, study: str | None, most: int = -1) -> list[Flag]:
+        """The newest first."""
+        columns = "study_uid, series_uid, source_uid, coalesce(path, restored_path) AS path, "
+        columns += "original IS 'kept' OR pack IS NOT NULL AS has_original"
         query = f"SELECT {columns}, flag, flag_code FROM instances INDEXED BY flagged"
-        return self._db.all(Flag, f"{query} WHERE {_CHOSEN} ORDER BY id", study)
+        return self._db.all(Flag, f"{query} WHERE {_CHOSEN} ORDER BY id DESC LIMIT ?2", study, most)
 
     def clear(self, study: str | None) -> int:
         """A person has seen them. The code stays, and goes on protecting the series."""

@@ -1,18 +1,34 @@
 """The state of an archive, read from its ledger. The command, page and metrics all show this."""
 
 import json
+import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from daic.runtime.wording import counted, duration
+from daic.runtime.wording import counted, duration, size
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.figures import Failure, Flagged, Line, Queue, Recent, Study, Total
 from daic_service.node.ledger.records import Route
+from daic_service.node.monitor.condition import Condition, read_condition
+from daic_service.node.monitor.remedies import Case, cases
+from daic_service.pacs.query import day_of
 
 #: A queue that is older than this needs a person, whatever the cause.
 _PATIENCE_SECONDS = 3600
+#: The warning of a full disk comes this many days before, or at this multiple of the reserve.
+_WARNING_DAYS, _WARNING_RESERVES = 14, 1.5
+_MOST_FLAGS, _MOST_CASES = 500, 20
+
+
+@dataclass(frozen=True)
+class Health:
+    #: What fails the health check: the node itself does not work as it should.
+    troubles: list[str]
+    #: Those, and all else that needs a person. Another node would do no better with the rest.
+    attention: list[str]
 
 
 @dataclass(frozen=True)
@@ -42,6 +58,8 @@ class DestinationStatus:
 class StudyStatus:
     study: Study
     deliveries: list[Line]
+    modalities: list[str]
+    study_date: str | None
 
 
 @dataclass(frozen=True)
@@ -80,6 +98,25 @@ class Status:
     studies: list[StudyStatus]
     #: What needs a person, in plain words.
     attention: list[str]
+    #: Those of them that fail the health check.
+    troubles: list[str]
+    #: The newest flags, by series.
+    cases: list[Case]
+    refusals: list[dict[str, Any]]
+    #: None while the disk is not filling, or has been watched for less than an hour.
+    days_until_full: float | None
+    #: Since the last complete check of the content. None if there has been none.
+    check_age_seconds: float | None
+
+    @property
+    def room(self) -> str:
+        free, days = f"{size(self.free_bytes)} free", self.days_until_full
+        return f"{free}, {'no growth measured' if days is None else _full_in(days)}"
+
+    @property
+    def last_check(self) -> str:
+        age = self.check_age_seconds
+        return "never" if age is None else f"{duration(age)} ago"
 
     @property
     def saved(self) -> int:
@@ -94,14 +131,41 @@ class Status:
         return (self.saved + self.shadow_saving) / max(self.bytes_in, 1)
 
 
-def read_status(archive: Archive, ledger: Ledger, uid: str = "") -> Status:
-    """With a UID, the studies are those that have it."""
+def read_health(archive: Archive, ledger: Ledger, condition: Condition) -> Health:
+    """For the health check, which must answer even if the ledger does not."""
+    try:
+        destinations = _destinations(ledger, ledger.figures.queues())
+        return _health(archive, condition, list(_attention(ledger, destinations)))
+    except sqlite3.Error as error:
+        return _health(archive, condition, [f"the ledger cannot be read ({error})"])
+
+
+def read_status(
+    archive: Archive,
+    ledger: Ledger,
+    uid: str = "",
+    *,
+    accession: str | None = None,
+    condition: Condition | None = None,
+) -> Status:
+    """With a UID or the digest of an accession number, the studies are those that have it.
+
+    The node gives its own condition. For anyone else, it is read from the node's file.
+    """
+    if condition is None:
+        condition = read_condition(archive)
+        archive = Archive(archive.root, condition.min_free_mb)
     # In the order in which objects move, so that none on its way is missed.
     waiting = len(archive.arrivals()) + ledger.figures.waiting()
     totals, backlog = ledger.figures.totals(), ledger.figures.backlog()
     matched, queues = ledger.figures.rules(), ledger.figures.queues()
     destinations, flagged = _destinations(ledger, queues), ledger.figures.flagged()
-    studies = ledger.figures.studies(uid)
+    studies = ledger.figures.studies(uid) if uid or not accession else []
+    if accession and not studies:
+        uids = {each.study_uid for each in ledger.objects.with_accession(accession)} - {""}
+        studies = [study for each in sorted(uids) for study in ledger.figures.studies(each)]
+    health = _health(archive, condition, list(_attention(ledger, destinations)))
+    checked_at = ledger.setting("scrubbed_at")
     return Status(
         running=archive.is_served(),
         policy=ledger.setting("policy"),
@@ -126,9 +190,57 @@ def read_status(archive: Archive, ledger: Ledger, uid: str = "") -> Status:
         held=sum(each.held for each in destinations),
         holds=ledger.figures.holds(),
         destinations=destinations,
-        studies=[StudyStatus(each, ledger.figures.lines_of(each.study_uid)) for each in studies],
-        attention=[*_attention(destinations, flagged), *ledger.requests.troubles()],
+        studies=[_study(ledger, each) for each in studies],
+        attention=health.attention,
+        troubles=health.troubles,
+        cases=list(cases(ledger.flags.raised(None, _MOST_FLAGS), archive.root))[:_MOST_CASES],
+        refusals=[each.model_dump() | {"utc": each.utc} for each in condition.refusals],
+        days_until_full=_days_until_full(archive, condition),
+        check_age_seconds=max(round(time.time() - float(checked_at)), 0) if checked_at else None,
     )
+
+
+def _health(archive: Archive, condition: Condition, of_ledger: Sequence[str]) -> Health:
+    """The one list of what is wrong. It has no figure that two looks would give differently."""
+    troubles, warnings = [], []
+    if archive.is_served():  # What a node said before it stopped is no longer so.
+        troubles, warnings = list(condition.troubles), list(condition.warnings)
+        if condition.is_stale:
+            warnings.append(
+                "the node has not written its condition for a minute: it is starting, or it "
+                "hangs, or its disk cannot be written"
+            )
+    days = _days_until_full(archive, condition)
+    if not archive.has_room(condition.refused_bytes):
+        troubles.append("the archive's disk is nearly full")
+    elif days is not None and days < _WARNING_DAYS:
+        warnings.append(f"the archive's disk will be {_full_in(days)}; free some space")
+    elif archive.free_bytes() < _WARNING_RESERVES * archive.reserve():
+        warnings.append("the archive's disk will soon be full; free some space")
+    for each in condition.refusals:
+        if each.what == "object" and time.time() - each.last_at < _PATIENCE_SECONDS:
+            warnings.append(f"objects from {each.sender} were refused this hour: {each.cause}")
+    return Health(troubles, [*troubles, *warnings, *of_ledger])
+
+
+def _days_until_full(archive: Archive, condition: Condition) -> float | None:
+    """Full is when the node begins to refuse objects."""
+    if not archive.has_room(condition.refused_bytes):
+        return 0
+    growth = condition.growth_a_day() or 0
+    return round((archive.free_bytes() - archive.reserve()) / growth, 1) if growth > 0 else None
+
+
+def _full_in(days: float) -> str:
+    if days < 1:
+        return "full within a day" if days else "full"
+    return f"full in about {counted(round(days), 'day')}"
+
+
+def _study(ledger: Ledger, study: Study) -> StudyStatus:
+    modalities, written = ledger.studies.labels(study.study_uid)
+    day, lines = day_of(written), ledger.figures.lines_of(study.study_uid)
+    return StudyStatus(study, lines, modalities, str(day) if day else None)
 
 
 def _destinations(ledger: Ledger, lines: list[Queue]) -> list[DestinationStatus]:
@@ -149,7 +261,9 @@ def _destinations(ledger: Ledger, lines: list[Queue]) -> list[DestinationStatus]
     return found
 
 
-def _attention(destinations: list[DestinationStatus], flagged: int) -> Iterator[str]:
+def _attention(ledger: Ledger, destinations: list[DestinationStatus]) -> Iterator[str]:
+    if flagged := ledger.figures.flagged():
+        yield f"{counted(flagged, 'object')} flagged"
     for each in destinations:
         if each.address is None:
             yield f"{each.name} is not in the settings; add it again, or cancel its queue"
@@ -160,5 +274,4 @@ def _attention(destinations: list[DestinationStatus], flagged: int) -> Iterator[
             yield f"{each.name} has kept {what} waiting for {duration(each.oldest_seconds)}"
         if each.held:
             yield f"{counted(each.held, 'object')} held for {each.name}; see `daic queue`"
-    if flagged:
-        yield f"{counted(flagged, 'object')} flagged"
+    yield from ledger.requests.troubles()

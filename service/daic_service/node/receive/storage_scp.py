@@ -58,9 +58,15 @@ class Listener(ThreadedAssociationServer):
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         if not self.config.access.admits(client_address[0]):
-            log.warning("Refused %s: it is not in access.addresses", client_address[0])
+            self.refused(client_address[0], "it is not in access.addresses")
             return False
-        return self._connections.acquire(blocking=False)
+        if not (has_room := self._connections.acquire(blocking=False)):
+            self.parts.condition.refused("association", client_address[0], "too many connections")
+        return has_room
+
+    def refused(self, who: str, why: str) -> None:
+        log.warning("Refused %s: %s", who, why)
+        self.parts.condition.refused("association", who, why)
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
         try:
@@ -140,7 +146,7 @@ class _Session(RequestHandler):
                 self.request = self.server.tls.wrap_socket(self.request, server_side=True)
         except OSError as error:
             cause = getattr(error, "reason", None) or error
-            log.warning("Refused %s: the TLS handshake failed (%s)", self.client_address[0], cause)
+            self.server.refused(self.client_address[0], f"the TLS handshake failed ({cause})")
             return False
         return True
 
@@ -160,7 +166,7 @@ class _Session(RequestHandler):
 
     def _reject(self, code: tuple[int, int, int], why: str) -> None:
         request: Any = self._association.requestor.primitive
-        log.warning("Refused %s at %s: %s", request.calling_ae_title, self.client_address[0], why)
+        self.server.refused(f"{request.calling_ae_title} at {self.client_address[0]}", why)
         self._rejected = True
         self._association.acse.send_reject(*code)
         self._association.kill()
@@ -179,7 +185,14 @@ class _Session(RequestHandler):
 
     def _on_store(self, event: Event) -> Dataset:
         status = self._reception.on_store(event, partial(refusal_of, self.server.parts))
+        condition = self.server.parts.condition
         if status.Status:
             request: Any = event.request
             log.error("Refused %s: %s", request.AffectedSOPInstanceUID, status.ErrorComment)
+            who = f"{self._association.requestor.ae_title} at {self.client_address[0]}"
+            size = request.DataSet.size
+            allowed = size <= self.server.config.limits.object_mb * MB
+            condition.refused("object", who, status.ErrorComment, size if allowed else 0)
+        else:
+            condition.stored()
         return status
