@@ -40,6 +40,11 @@ def back_up(root: Path, target: Path) -> Tally:
             if not any(_copy_study(name, mirror) for _ in range(_TRIES)):
                 raise UsageError("a study kept changing while it was copied; run it again later")
         mirror.copy(_SETTINGS)
+        flagged = set(names_below(root, root / "flags"))
+        for name in flagged:
+            mirror.copy(name)
+        for name in set(names_below(target, target / "flags")) - flagged:
+            mirror.remove(name)
         mirror.tally.packs_elsewhere = sorted(set(mirror.tally.packs_elsewhere))
         mirror.flush()
         with closing(State(target)):

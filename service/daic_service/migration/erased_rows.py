@@ -19,6 +19,7 @@ def forget_erased(db: sqlite3.Connection, root: Path) -> bool:
         if erasures.refuses(study):
             name = folder_name(study)
             remove_files(root, [f"records/{name[:2]}/{name}.json"], [root / "records"])
+            (root / "flags" / f"{name}.json").unlink(missing_ok=True)
             gone.append(study)
         elif at := erasures.allowed_at(study):
             query = "SELECT 1 FROM objects WHERE study = ? AND at < ?"

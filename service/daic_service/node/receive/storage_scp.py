@@ -28,6 +28,7 @@ from daic_service.node.settings import MB, Config
 #: Connections that have not yet asked for an association.
 _MOST_PENDING = 256
 _GREETING_SECONDS = 30
+_OUT_OF_RESOURCES = 0xA700
 # PS3.8 9.3.4: result, source and reason.
 _UNKNOWN_TITLE, _TOO_MANY = (1, 1, 3), (2, 3, 2)
 
@@ -191,7 +192,8 @@ class _Session(RequestHandler):
             log.error("Refused %s: %s", request.AffectedSOPInstanceUID, status.ErrorComment)
             who = f"{self._association.requestor.ae_title} at {self.client_address[0]}"
             size = request.DataSet.size
-            allowed = size <= self.server.config.limits.object_mb * MB
+            for_room = status.Status == _OUT_OF_RESOURCES
+            allowed = for_room and size <= self.server.config.limits.object_mb * MB
             condition.refused("object", who, status.ErrorComment, size if allowed else 0)
         else:
             condition.stored()
