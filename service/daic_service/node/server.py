@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from datetime import date
+from functools import partial
 
 from daic.batch import executors
 from daic.batch.warming import warm
