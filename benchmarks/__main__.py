@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    check,
     exports,
     ledger,
     lesions,
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "migrate": migrate.run,
     "urgent": urgent.run,
     "ledger": ledger.run,
+    "check": check.run,
     "slices": slices.run,
     "lesions": lesions.run,
 }

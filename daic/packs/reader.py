@@ -69,6 +69,13 @@ class Pack:
         if self._copies < len(NAMES) or self._members.salvaged:
             yield "its manifest or its directory is damaged; unpack it, and pack it again"
 
+    def can_unpack(self, number: int) -> bool:
+        with suppress(PackError):
+            for _ in self._content(number):
+                pass
+            return True
+        return False
+
     def extract(self, number: int, folder: Path) -> Path:
         """Under its own path. It never takes the place of a different file."""
         file = self.manifest.files[number]

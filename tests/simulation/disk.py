@@ -14,6 +14,8 @@ class Disk:
     def __init__(self, root):
         self.root = root
         self._backups = []
+        #: The bytes that damage has left at each path, and whether the database has gone back.
+        self.damaged, self.is_rolled_back = {}, False
 
     def dicom_files(self):
         return [data for _, data in self._contents(_PASSING)]
@@ -27,7 +29,8 @@ class Disk:
         ]
         if found:
             _, path, data = sorted(found)[number % len(found)]
-            Path(path).write_bytes(images.damaged(data))
+            Path(path).write_bytes(rotten := images.damaged(data))
+            self.damaged |= {Path(path): rotten} if rotten != data else {}
 
     def freeze(self):
         """Keeps the folder as it is at this instant. SQLite rebuilds its shared memory."""
@@ -51,6 +54,7 @@ class Disk:
 
     def roll_back(self, database, steps):
         """To the backup of so many steps before the last. Before the first, there was none."""
+        self.is_rolled_back = True
         for ending in ("", "-wal", "-shm", "-journal"):
             Path(f"{database}{ending}").unlink(missing_ok=True)
         del self._backups[max(len(self._backups) - steps, 0) :]

@@ -32,7 +32,7 @@ class Machine(RuleBasedStateMachine):
         super().__init__()
         self._process, self.tally, self._orthanc = process, tally, orthanc
         self.world = None
-        self._has_failed = False
+        self._has_failed = self.was_killed = False
 
     def open(self, site):
         self.world = World(self._process, self._orthanc, **site)
@@ -62,6 +62,7 @@ class Machine(RuleBasedStateMachine):
         with world.running(fault) as run:
             action()
         if run.killed:
+            self.was_killed = True
             self.stop()
             world.bury()
         now = world.view()

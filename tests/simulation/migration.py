@@ -10,13 +10,14 @@ from hypothesis.stateful import initialize, precondition, rule
 from daic_service.migration.command import migrate
 from tests.simulation import invariants
 from tests.simulation.backup import BacksUp
+from tests.simulation.checking import MigrationChecks
 from tests.simulation.faults import FAULTS
 from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
 from tests.simulation.machine import DAY, KEEP_DAYS, Machine, policy_file, sites, slices, studies
 
 
-class Migration(BacksUp, Machine):
+class Migration(MigrationChecks, BacksUp, Machine):
     where = "state"
     _has_rehearsed = False
 

@@ -13,6 +13,7 @@ from daic_service.node.commands.queue import queue
 from daic_service.node.commands.restore import restore
 from tests.simulation import images, invariants
 from tests.simulation.backup import BacksUp
+from tests.simulation.checking import NodeChecks
 from tests.simulation.faults import FAULTS
 from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
@@ -38,7 +39,7 @@ setups = st.fixed_dictionaries(
 )
 
 
-class Node(BacksUp, Machine, Operator):
+class Node(NodeChecks, BacksUp, Machine, Operator):
     where = "archive"
     _node = None
     #: The studies whose flags a person has cleared.

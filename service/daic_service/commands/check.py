@@ -1,17 +1,21 @@
 """`daic check`."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 from daic.cli import options, terminal
+from daic.errors import UsageError
 from daic.runtime.wording import counted
+from daic_service.commands.where import StateFolder, where
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile
 
 if TYPE_CHECKING:
-    from daic_service.node.recovery.findings import Finding
+    from daic_service.files.findings import Finding
 
 _LISTED = 10
 
@@ -19,58 +23,98 @@ _LISTED = 10
 def check(
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
-    repair: Annotated[
-        bool,
-        Option("--repair", help="Rebuild the ledger from the files. Stop the node first."),
+    state: StateFolder = None,
+    read_data: Annotated[
+        bool, Option("--read-data", help="Also read every file, and verify its checksum.")
     ] = False,
+    sample: Annotated[
+        str | None, Option(metavar="PERCENT", help="Read only this share, chosen at random.")
+    ] = None,
+    remote: Annotated[
+        bool, Option("--remote", help="Also ask each PACS whether it holds what it was given.")
+    ] = False,
+    repair: Annotated[
+        bool, Option("--repair", help="Repair what can be repaired from other copies.")
+    ] = False,
+    credentials: Annotated[
+        Path | None, Option(metavar="FILE", help="For a migration's PACS: USER:PASSWORD.")
+    ] = None,
+    ca: Annotated[
+        Path | None, Option(metavar="FILE.pem", help="Who signs that PACS's certificate.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
-    """Compare a node's ledger with its files and packs.
+    """Find missing, damaged and unknown files in a node's archive or a migration's state.
 
-    Without --repair, the node may be running. --repair deletes no file, and says what it could
-    not recover. Exits 1 on any finding, also one that it has repaired.
+    The node may be running, unless its ledger must be rebuilt. --repair deletes nothing that it
+    cannot replace, and says what it could not recover. Exits 1 on any finding, also a repaired one.
     """
-    from daic_service.node.folders import Archive
-    from daic_service.node.recovery import repair as repairing
-    from daic_service.node.recovery import survey
-    from daic_service.node.settings import Config
+    from daic_service.files.integrity import Reader
 
-    settings = Config.load(config, archive=archive)
-    folders = Archive(settings.archive)
-    folders.check_exists()
-    found = (repairing.repair if repair else survey.check)(folders, settings.packs)
+    reader = Reader(100 * read_data if sample is None else _percent(sample))
+    place = where(archive, config, state)
+    if (credentials or ca) and not (state and remote):
+        raise UsageError("--credentials and --ca go with --state and --remote; a node has --config")
+    if isinstance(place, Path):
+        from daic_service.migration.checking import check_migration
+        from daic_service.net.addresses import Tls
+
+        found = check_migration(
+            place, reader, remote=remote, mend=repair, credentials=credentials, tls=Tls(ca=ca)
+        )
+    else:
+        from daic_service.node.recovery.checking import check_node
+
+        found = check_node(place, reader, remote=remote, mend=repair)
     if json:
         for each in found:
             terminal.show_json(asdict(each) | {"finding": each.code.sentence})
     else:
-        _show(found)
-    terminal.say(_summary(found, repair=repair))
+        _show(found, repair=repair)
+    terminal.say(_summary(found, reader.percent, remote=remote, repair=repair))
     if found:
         raise Exit(1)
 
 
-def _show(found: list["Finding"]) -> None:
+def _percent(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (percent := float(text.strip().removesuffix("%"))) <= 100:
+            return percent
+    raise UsageError("write --sample as a percentage above 0 and up to 100, such as 5")
+
+
+def _show(found: list["Finding"], *, repair: bool) -> None:
     """All that a repair could not recover, and the first few of each other kind."""
     kinds: dict[tuple[str, bool], list[Finding]] = defaultdict(list)
     for each in found:
         kinds[each.code.sentence, each.repaired].append(each)
     for (sentence, repaired), findings in kinds.items():
-        is_lost = not repaired and findings[0].outcome
+        is_lost = repair and not repaired and not findings[0].code.is_remote
         label = "Repaired" if repaired else "Not recovered" if is_lost else "Found"
         terminal.show(f"{label}: {sentence} ({len(findings):,})")
         listed = findings if is_lost else findings[:_LISTED]
         for each in listed:
-            uids = f" (study {each.study_uid}, instance {each.source_uid})" * bool(each.object)
+            named = {"study": each.study_uid, "instance": each.source_uid}
+            uids = ", ".join(f"{kind} {uid}" for kind, uid in named.items() if uid)
+            uids = uids and f" ({uids})"
             terminal.show(f"  {each.path}{uids}" + (f": {each.outcome}" if each.outcome else ""))
         if len(listed) < len(findings):
             terminal.show(f"  and {len(findings) - len(listed):,} more, which --json lists")
 
 
-def _summary(found: list["Finding"], *, repair: bool) -> str:
+def _summary(found: list["Finding"], percent: float, *, remote: bool, repair: bool) -> str:
     if not found:
-        return "The ledger agrees with the files."
+        read: dict[float, str] = {
+            0: "No image was read; --read-data does that.",
+            100: "Every file is intact.",
+        }
+        sampled = f"A sample of about {percent:g}% of the files is intact."
+        held = " Each PACS holds what it was given." * remote
+        return f"The ledger agrees with the files. {read.get(percent, sampled)}{held}"
     count = counted(len(found), "finding")
+    if all(each.code.is_remote for each in found):
+        return f"{count}. The ledger agrees with the files here."
     if not repair:
-        return f"{count}. Stop the node, and run this command again with --repair."
+        return f"{count}. Run this command again with --repair."
     left = sum(not each.repaired for each in found)
-    return f"{count}: {len(found) - left:,} repaired, {left:,} not recovered. The node can start."
+    return f"{count}: {len(found) - left:,} repaired, {left:,} not recovered."

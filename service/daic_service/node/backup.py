@@ -16,12 +16,12 @@ from pathlib import Path
 from daic.errors import UsageError
 from daic.runtime.files import share, sync
 from daic.runtime.wording import counted
+from daic_service.files.findings import Fault
 from daic_service.files.mirror import Mirror, Tally, names_below
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
 from daic_service.node.ledger.snapshot import Snapshot, only_in
-from daic_service.node.recovery.findings import Fault
 from daic_service.node.recovery.opening import for_command
 from daic_service.node.recovery.stamp import stamp_lock, update_stamp
 from daic_service.node.recovery.survey import Survey

@@ -36,6 +36,7 @@ from daic_service.node.receive.intake import Intake
 from daic_service.node.receive.storage_scp import Listener
 from daic_service.node.recovery import opening
 from daic_service.node.recovery.record_files import write_records
+from daic_service.node.recovery.scrub import Scrubber
 from daic_service.node.settings import FORWARD, Config
 from daic_service.node.stage import Loop
 
@@ -95,6 +96,7 @@ class _Node:
             Loop("pruning", self._unless_held(housekeeper.prune), 1),
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
             Loop("writing record files", self._write_records, 0.5),
+            Loop("verifying", Scrubber(parts).step, 1),
             Loop("logging", parts.story.flush, 0.5),
         ]
         for loop in (*self._stages, *self._chores):

@@ -135,6 +135,8 @@ class Config(Settings):
     review_hours: Annotated[Hours, PlainValidator(Hours.parse)] | None = None
     prune_days: Annotated[Number, Field(ge=0)] | None = None
     prune_disk_percent: Annotated[Number, Field(gt=1, lt=100)] | None = None
+    #: The time that one pass of reading every file back takes. With 0 there is none.
+    scrub_days: Number = Field(30, ge=0)
     hold_after: int = Field(6, ge=2, le=1000)
     drain_seconds: Number = Field(60, ge=0, le=86400)
     longest_retry_seconds: Number = Field(300, gt=0, le=86400)

@@ -102,6 +102,7 @@ class Restorer:
             same_uid = row.result_uid == row.source_uid
             path = Path(row.path) if same_uid and row.path else _place(root, row, content)
             publish(file, root / path)
+            self._archive.give_to_owner(*(root / each for each in (path, *path.parents[:-1])))
         if row.path and Path(row.path) != path:
             (root / row.path).unlink(missing_ok=True)
             self._archive.tidy(row.path)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from daic.reasons import ReasonCode
 from daic_service.node.ledger.connection import Connection
 from daic_service.node.ledger.records import Delivery, Stored
 
@@ -17,11 +18,14 @@ class Inventory:
     def __init__(self, db: Connection) -> None:
         self._db = db
 
-    def objects(self) -> Iterator[Stored]:
-        query, last = f"SELECT * FROM objects WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}", 0
+    def objects(self, after: int = 0) -> Iterator[Stored]:
+        query, last = f"SELECT * FROM objects WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}", after
         while rows := self._db.all(Stored, query, last):
             yield from rows
             last = rows[-1].id
+
+    def last_id(self) -> int:
+        return int(self._db.column("SELECT coalesce(max(id), 0) FROM instances")[0])
 
     def list_names(self) -> None:
         """For `names`. The list is in a temporary table, so memory does not grow with it."""
@@ -51,6 +55,25 @@ class Inventory:
 
     def repost(self, delivery: Delivery, path: Path, sha256: str) -> None:
         self._db.update("deliveries", delivery.id, path=str(path), sha256=sha256)
+
+    def release(self, delivery: Delivery) -> None:
+        """It failed for its file, which is sound again."""
+        stopped = None if delivery.stopped == "held" else delivery.stopped
+        self._db.update("deliveries", delivery.id, stopped=stopped, failures=0, next_try=0)
+
+    def renew_result(self, stored: Stored, sha256: str) -> None:
+        """The file that stands for it has been made again."""
+        column = "original_sha256" if stored.state == "restored" else "result_sha256"
+        self._db.update("instances", stored.id, **{column: sha256})
+
+    def unflag(self, stored: Stored, code: ReasonCode) -> None:
+        """The code stays where it may stand for an earlier flag that protects the series."""
+        if stored.flag_code == code:
+            stays = stored.record.get("needs_attention")
+            stays = stays or stored.reason_code == ReasonCode.UID_CONFLICT
+            self._db.update(
+                "instances", stored.id, flag=None, flag_code=str(code) if stays else None
+            )
 
     def spare_suspects(self) -> None:
         """An old ledger's list of files to remove may name one that is needed by now."""

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from daic_service.files.findings import Fault, Finding
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.schema import NODE_PAGE
-from daic_service.node.recovery.findings import Fault, Finding
 from daic_service.node.recovery.record_files import path_of, read_record, recorded_pages
 
 _HISTORY_LOST = "its history is lost; the ledger has what the images and any older ledger show"

@@ -4,38 +4,34 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from math import inf
 from pathlib import Path
 
-from daic.errors import ImageError, UsageError
 from daic.reasons import ReasonCode
-from daic.runtime.files import publish, share, sync
+from daic.runtime.files import publish, sync
 from daic.runtime.isolation import Workers
-from daic_service.files.envelope import Envelope
-from daic_service.files.tree import is_intact
+from daic_service.files.findings import Fault, Finding
 from daic_service.node.erasure.eraser import Eraser
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
 from daic_service.node.recovery.adoption import Adopter
-from daic_service.node.recovery.findings import Fault, Finding
 from daic_service.node.recovery.rebuild import rebuild
 from daic_service.node.recovery.record_files import recorded_pages, write_records
 from daic_service.node.recovery.stamp import read_stamp, stamp_lock, update_stamp
 from daic_service.node.recovery.survey import Survey, ledger_fault
 from daic_service.node.routing import Dispatcher
 
-_SEND_AGAIN = "it cannot be recovered here; send the instance to the node again"
+WRITTEN = "it is written again"
+LEFT = "it is left as it is; move it out of the archive"
 _TAKEN_IN = "the node takes it in again when it starts"
 
 
 def repair(archive: Archive, packs: Path | None) -> list[Finding]:
-    """The ledger changes in one transaction, so a repair that is interrupted can be run again."""
-    if archive.is_served():
-        raise UsageError(f"a node is serving {archive.root}; stop it before --repair")
-    with archive.owned(), Workers() as workers:
+    """Call it while the archive is owned. If it is interrupted, it can be run again."""
+    with Workers() as workers:
         fault, stamp = ledger_fault(archive, thorough=True), read_stamp(archive)
         with stamp_lock(archive):
             update_stamp(archive, repairing=True)
@@ -55,8 +51,8 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
                 is_behind = bool(fault or done.restored or stamp.served_at)
                 if is_behind:
                     ledger.inventory.spare_suspects()
-                mender = _Mender(archive, ledger, workers, packs, is_behind and done.is_complete)
-                mended = list(mender.run())
+                placer = _Placer(archive, ledger, workers, packs, is_behind and done.is_complete)
+                mended = list(placer.run())
                 had_erased |= forget_erased()
                 generation = max(done.generation, stamp.generation)
                 ledger.pages.set_generation(generation)
@@ -71,7 +67,7 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
             if had_erased:
                 ledger.erasing.compact()
     found += [Finding(fault, archive.name_of(archive.ledger))] if fault else []
-    outcomes = {True: "it is written again", False: "the ledger now agrees with the files"}
+    outcomes = {True: WRITTEN, False: "the ledger now agrees with the files"}
     found = [
         replace(each, repaired=True, outcome=outcomes[each.code is Fault.RECORD_DAMAGED])
         for each in found
@@ -79,20 +75,24 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
     return [*found, *done.findings, *mended]
 
 
-class _Mender:
+def adopter_for(archive: Archive, ledger: Ledger, workers: Workers, packs: Path | None) -> Adopter:
+    folders = {Path(each).parent for each in ledger.inventory.packs()}
+    return Adopter(archive, ledger, workers, folders | ({packs.absolute()} if packs else set()))
+
+
+class _Placer:
+    """Finds a place for each file that the ledger does not know."""
+
     def __init__(
         self, archive: Archive, ledger: Ledger, workers: Workers, packs: Path | None, send: bool
     ) -> None:
         """With `send`, a file that no row names is recent, and is queued for delivery."""
         self._archive, self._ledger, self._objects = archive, ledger, ledger.objects
         self._packs, self._send = packs, send
-        folders = {Path(each).parent for each in ledger.inventory.packs()}
-        folders |= {packs.absolute()} if packs else set()
-        self._adopter = Adopter(archive, ledger, workers, folders)
+        self._adopter = adopter_for(archive, ledger, workers, packs)
         self._dispatcher = Dispatcher(archive, ledger)
 
     def run(self) -> Iterator[Finding]:
-        """Unknown files come first, since one may be what a row is missing."""
         survey = Survey(self._archive, self._ledger, self._packs)
         unknown: dict[Fault, list[Finding]] = defaultdict(list)
         for each in survey.unknown():
@@ -103,14 +103,7 @@ class _Mender:
         yield from map(self._place_posted, unknown[Fault.UNKNOWN_OUTBOX])
         yield from map(self._place_original, unknown[Fault.UNKNOWN_ORIGINAL])
         for each in unknown[Fault.UNKNOWN_FILE]:
-            yield replace(each, outcome="it is left as it is; move it out of the archive")
-        struck = set()
-        for each in list(Survey(self._archive, self._ledger, self._packs).missing()):
-            if each.object and each.object not in struck:
-                row = self._objects.with_id(each.object)
-                yield self._replace_missing(each, row)
-                if not self._objects.with_checksum(row.source_sha256):
-                    struck.add(row.id)
+            yield replace(each, outcome=LEFT)
 
     def _adopt(self, findings: list[Finding], arriving: set[str]) -> Iterator[Finding]:
         adopter = self._adopter
@@ -173,62 +166,6 @@ class _Mender:
             return _mended(finding, f"the node has another copy, so it is moved to {moved}", row)
         outcome = f"it has no result here, and is moved to {moved}; to keep it, send it to the node"
         return replace(finding, outcome=outcome)
-
-    def _replace_missing(self, finding: Finding, row: Stored) -> Finding:
-        if finding.code is Fault.OUTBOX_MISSING:
-            return self._post_again(finding, row)
-        if finding.code is not Fault.WAITING_MISSING and finding.code is not Fault.RESULT_MISSING:
-            if self._adopter.find_packed(row):
-                return _mended(finding, f"it is in {self._objects.fresh(row).pack}")
-            if finding.code is Fault.PACK_MISSING:
-                return replace(finding, outcome="bring the pack back, and check again")
-        source = self._copy_of_source(row)
-        if source and finding.code is Fault.ORIGINAL_MISSING:
-            share(source, kept := self._archive.file(finding.path), self._archive.scratch)
-            sync(kept.parent)
-            self._objects.regain_original(row, self._adopter.content_of(kept))
-            return _mended(finding, "it is restored from the outbox")
-        trips = self._ledger.deliveries.of(row)
-        is_delivered = any(each.kind == "result" and each.delivered_at for each in trips)
-        if source and row.state != "restored" and not is_delivered:
-            share(source, self._archive.spool / row.source_sha256, self._archive.scratch)
-            self._objects.wait_again(row)
-            return _mended(finding, "the node compresses it again from an exact copy")
-        if row.state == "waiting":
-            self._ledger.inventory.strike(row)
-            if self._objects.earlier_twins(row):
-                return _mended(finding, "it was sent twice, and the node has the earlier copy")
-            return replace(finding, outcome=_SEND_AGAIN)
-        is_result = finding.code is Fault.RESULT_MISSING
-        code = ReasonCode.RESULT_DAMAGED if is_result else ReasonCode.ORIGINAL_DAMAGED
-        self._objects.flag(row, code)
-        if is_result and row.original == "kept" and source:
-            return replace(finding, outcome="its original is kept; use `daic restore`")
-        return replace(finding, outcome=_SEND_AGAIN)
-
-    def _post_again(self, finding: Finding, row: Stored) -> Finding:
-        trips = [e for e in self._ledger.deliveries.of(row) if e.path == finding.path and e.is_open]
-        spooled, kept = self._archive.spool / row.source_sha256, self._archive.original
-        exact = self._archive.root / ("" if row.is_lossy else row.current[0] or "")
-        for file in (spooled, kept(row.source_sha256), exact):
-            sha256 = row.current[1] if file == exact else row.original_sha256
-            if file.is_file() and (file == spooled or is_intact(file, sha256)):
-                content = self._adopter.content_of(file)
-                path = self._archive.post(file, content.sha256)
-                for each in trips:
-                    self._ledger.inventory.repost(each, path, content.sha256)
-                return _mended(finding, "another exact copy is queued in its place")
-        return replace(finding, outcome=_SEND_AGAIN)
-
-    def _copy_of_source(self, row: Stored) -> Path | None:
-        for each in self._ledger.deliveries.of(row):
-            if each.kind == "original" and is_intact(self._archive.file(each.path), each.sha256):
-                return self._archive.file(each.path)
-        kept = self._archive.original(row.source_sha256)
-        if row.state == "waiting":
-            with suppress(OSError, ImageError):
-                return kept if Envelope.of(kept).sop_instance == row.source_uid else None
-        return kept if is_intact(kept, row.original_sha256) else None
 
     def _take_in(self, file: Path) -> None:
         publish(file, self._archive.incoming / f"{time.time_ns():020}-{uuid.uuid4().hex}")

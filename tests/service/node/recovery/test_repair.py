@@ -87,7 +87,7 @@ def test_a_lost_ledger_is_refused_and_then_rebuilt(tmp_path, loss):
         node.send(*waiting)
         node.settled()
         assert records("check", "--archive", archive) == []
-        assert "stop it" in node.daic("check", "--repair", status=2).stderr
+        assert records("check", "--archive", archive, "--repair") == []
         node.stop()
     rows, totals, files = node.rows(), node.status()["reasons"], images_in(archive)
     put_back(archive, tmp_path / "backup" if loss == "older" else None)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum, auto
-
-from daic_service.node.ledger.records import Stored
+from typing import Protocol
 
 
 class Fault(StrEnum):
@@ -23,10 +22,22 @@ class Fault(StrEnum):
     UNKNOWN_ORIGINAL = auto()
     UNKNOWN_OUTBOX = auto()
     UNKNOWN_FILE = auto()
+    WAITING_DAMAGED = auto()
+    RESULT_DAMAGED = auto()
+    ORIGINAL_DAMAGED = auto()
+    OUTBOX_DAMAGED = auto()
+    PACK_DAMAGED = auto()
+    PACK_INDEX_DAMAGED = auto()
+    REMOTE_ABSENT = auto()
+    REMOTE_UNKNOWN = auto()
 
     @property
     def sentence(self) -> str:
         return _SENTENCES[self]
+
+    @property
+    def is_remote(self) -> bool:
+        return self in (Fault.REMOTE_ABSENT, Fault.REMOTE_UNKNOWN)
 
 
 _SENTENCES = {
@@ -46,7 +57,24 @@ _SENTENCES = {
     Fault.UNKNOWN_ORIGINAL: "the ledger does not know this kept original",
     Fault.UNKNOWN_OUTBOX: "the ledger does not know this file in the outbox",
     Fault.UNKNOWN_FILE: "this file does not belong to the archive",
+    Fault.WAITING_DAMAGED: "the file of an instance that waits for compression is damaged",
+    Fault.RESULT_DAMAGED: "an archived file is damaged",
+    Fault.ORIGINAL_DAMAGED: "a kept original is damaged",
+    Fault.OUTBOX_DAMAGED: "the file of an original that waits for delivery is damaged",
+    Fault.PACK_DAMAGED: "an original in a pack is damaged",
+    Fault.PACK_INDEX_DAMAGED: "a pack's list of contents is damaged, but its original can be read",
+    Fault.REMOTE_ABSENT: "the PACS no longer holds an instance that it was given",
+    Fault.REMOTE_UNKNOWN: "the PACS did not say what it holds",
 }
+
+
+class _Row(Protocol):
+    @property
+    def id(self) -> int: ...
+    @property
+    def study_uid(self) -> str: ...
+    @property
+    def source_uid(self) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +82,7 @@ class Finding:
     """It holds UIDs and paths, and nothing that names a patient."""
 
     code: Fault
-    #: Below the archive's root, except for a pack.
+    #: Below the archive's root, or the state's. A pack has its own path, and a PACS its name.
     path: str
     study_uid: str | None = None
     source_uid: str | None = None
@@ -64,6 +92,10 @@ class Finding:
     #: What a repair did, or what is left for a person to do.
     outcome: str | None = None
 
+    @property
+    def words(self) -> str:
+        return self.code.sentence
+
     @classmethod
-    def of(cls, code: Fault, path: str, row: Stored) -> "Finding":
+    def of(cls, code: Fault, path: str, row: _Row) -> "Finding":
         return cls(code, path, row.study_uid, row.source_uid, row.id)
