@@ -83,7 +83,8 @@ def _time(archives: list[Path], sources: list[Path]) -> dict[str, list[float]]:
     """The nodes take turns, so that other load weighs on both alike. Neither compresses."""
     with ExitStack() as stack:
         nodes = [stack.enter_context(_serving(each, "--settle", "3600")) for each in archives]
-        web = stack.enter_context(httpx.Client(timeout=60))
+        # On a connection that is used again, a delayed ACK adds 40 ms to some answers.
+        web = stack.enter_context(httpx.Client(timeout=60, headers={"Connection": "close"}))
 
         def get(serving: _Serving, path: str) -> float:
             start = time.perf_counter()

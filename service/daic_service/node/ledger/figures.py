@@ -167,7 +167,7 @@ class Figures:
         return self._db.all(
             Failure,
             "SELECT error, count(*) AS objects, max(attempts) AS attempts, min(path) AS example "
-            f"{_FAILING} GROUP BY error ORDER BY 2 DESC LIMIT {_LISTED}",
+            f"{_FAILING} GROUP BY error ORDER BY 2 DESC, error DESC LIMIT {_LISTED}",
         )
 
     def outstanding(self) -> list[Line]:

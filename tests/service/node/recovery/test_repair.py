@@ -265,7 +265,8 @@ def test_every_table_is_in_the_record_files_or_can_be_done_without(tmp_path):
         tables = {
             name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
         }
-    derived = {"totals", "posted", "changed", "generation", "sqlite_sequence"}
+    recorded.add("instances")  # Through its view, `objects`.
+    derived = {"totals", "queues", "studies", "posted", "changed", "generation", "sqlite_sequence"}
     assert tables - recorded - derived == {"strays", "urgent"}
 
 
