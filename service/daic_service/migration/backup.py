@@ -58,7 +58,7 @@ def _follow_erasures(mirror: Mirror) -> None:
         if tables := read_record(record):
             study, name = tables["studies"][0]["uid"], str(record.relative_to(target))
             if erasures.refuses(study) or _last_change(tables) < (erasures.allowed_at(study) or 0):
-                for path in (*_files_of(name, tables, target), name):
+                for path in (*_files_of(name, tables, root, target), name):
                     mirror.remove(path)
     register = names_below(root, erasures.folder)
     for name in register:
@@ -90,7 +90,7 @@ def _copy_study(name: str, mirror: Mirror) -> bool:
     if not (tables := read_record(source / name)):
         tally.unreadable += [name] * (source / name).exists()
         return True
-    files = _files_of(name, tables, source)
+    files = _files_of(name, tables, source, source)
     lacking = [path for path, sha256 in files.items() if not mirror.copy(path, sha256)]
     draft = f"partial/{Path(name).name}"
     is_new = not mirror.has(name)
@@ -103,7 +103,8 @@ def _copy_study(name: str, mirror: Mirror) -> bool:
     earlier = read_record(mirror.target / name) if is_new else None
     if is_new:
         mirror.put(mirror.target / draft, name)
-    for path in _files_of(name, earlier, mirror.target).keys() - files.keys() if earlier else ():
+    before = _files_of(name, earlier, source, mirror.target) if earlier else {}
+    for path in before.keys() - files.keys():
         mirror.remove(path)
     tally.unreadable += lacking
     packs = {Path(each["pack"]) for each in tables["objects"] if each["pack"]}
@@ -111,8 +112,8 @@ def _copy_study(name: str, mirror: Mirror) -> bool:
     return True
 
 
-def _files_of(name: str, tables: dict[str, Any], root: Path) -> dict[str, str | None]:
-    """With their checksums, where the record has them."""
+def _files_of(name: str, tables: dict[str, Any], root: Path, holder: Path) -> dict[str, str | None]:
+    """With their checksums, where the record has them. `holder` is the state or its backup."""
     rows = [*tables["objects"], *(json.loads(each["record"]) for each in tables["steps"])]
     files: dict[str, str | None] = {}
     for original in filter(None, (Record(**row).kept for row in rows)):
@@ -121,5 +122,5 @@ def _files_of(name: str, tables: dict[str, Any], root: Path) -> dict[str, str | 
         else:
             with suppress(ValueError):
                 files[str(Path(original.pack).relative_to(root))] = None
-    work = names_below(root, root / "work" / Path(name).stem) if tables["steps"] else []
+    work = names_below(holder, holder / "work" / Path(name).stem) if tables["steps"] else []
     return files | dict.fromkeys(work)

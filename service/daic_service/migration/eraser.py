@@ -6,6 +6,7 @@ from pathlib import Path
 from daic.errors import UsageError
 from daic_service.files.labels import Label, label_of
 from daic_service.migration.arguments import IN_PLACE
+from daic_service.migration.record_files import folder_name
 from daic_service.migration.records import Record
 from daic_service.migration.state import FILE, State
 from daic_service.originals import erasing
@@ -73,6 +74,7 @@ class Eraser:
         state = self._state
         named = {state.root / e.original for e in self._records(study) if e.original and not e.pack}
         folders = state.originals / study_folder(study), state.work(study)
+        named.add(state.root / "flags" / f"{folder_name(study)}.json")
         return {*files_under(*folders), *filter(Path.is_file, named)}
 
     def _labels(self, study: str) -> list[Label]:

@@ -80,9 +80,20 @@ class _Backup:
             with closing(Ledger(draft)) as ledger:
                 if not (self._copy_pinned(moving) and self._copy_named(ledger)):
                     return False
+            earlier_packs = self._copied_packs()
             self._adopt(draft, snapshot.generation, records)
         self._drop_others({*moving, *records})
+        for name in earlier_packs - self._copied_packs():
+            mirror.remove(name)
         return True
+
+    def _copied_packs(self) -> set[str]:
+        """Those that the backup's ledger names inside the archive."""
+        if not self._copy.has_ledger():
+            return set()
+        with closing(Ledger(self._copy.ledger)) as ledger:
+            packs = map(Path, ledger.inventory.packs())
+        return {self._archive.name_of(e) for e in packs if e.is_relative_to(self._archive.root)}
 
     def _pin(self, folders: list[Path], pins: Path) -> dict[str, Path | None]:
         """Each file's second name, or None if the backup has it already."""

@@ -106,6 +106,7 @@ def site():
 
 
 def test_a_patient_goes_from_every_place_and_an_older_ledger_brings_nothing_back(site):
+    site.packs = site.root / "packs"  # So that the backup has them too.
     site.serve(scan(GONE), scan(GONE, 2), scan(STAYS), keep_days=0, packs=site.packs)
     site.serve(scan(GONE, PatientName="Erasmus^Corrected"))
     site.stop()
@@ -216,7 +217,7 @@ def test_a_patient_who_was_erased_from_the_pacs_no_longer_stops_a_purge(site, pa
     server.put(to_bytes(scan(STAYS)))
     run(source=site.world.address, replace=True)
     if packed:
-        run(purge=True, packs=site.packs)
+        run(purge=True, packs=site.root / "packs")
     site.run(backup, state=site.root, output=site.world.folder / "backup")
     older = Path(shutil.copy(database, f"{database}.format-1")).read_bytes()
     for key in [key for key, data in server.files().items() if b"ID-GONE" in data]:
