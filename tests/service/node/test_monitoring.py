@@ -88,10 +88,10 @@ def test_the_page_and_a_packs_folder_that_cannot_be_written(tmp_path):
         (trouble,) = agreed(node, web)["troubles"]
         assert "purging is held up" in trouble and str(packs) in trouble
 
-        found = web.post("/", data={"find": " acc-77 "}).text
+        found = web.post("/search", data={"find": " acc-77 "}).text
         assert "CT<br>2019-03-04" in found and "last complete check: never" in found
         assert "&lt;b&gt;X at 127.0.0.1" in found and "not in access.titles" in found
-        missed = web.post("/", data={"find": "ACC-78"}).text
+        missed = web.post("/search", data={"find": "ACC-78"}).text
         assert "No study has" in missed and "2019-03-04" not in missed
         assert "ACC-7" not in (found + missed + node.log.read_text()).upper()
         packs.unlink()

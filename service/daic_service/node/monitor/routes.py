@@ -99,7 +99,7 @@ def application(archive: Archive, ledger: Ledger, condition: Callable[[], Condit
     def page(uid: str = "") -> HTMLResponse:
         return render(uid.strip())
 
-    @app.post("/")
+    @app.post("/search")
     def search(find: Annotated[str, Form()] = "") -> HTMLResponse:
         """A form's body is in no address bar, browser history or proxy's log."""
         return render(find.strip(), accession_digest(find) if find.strip() else None)
