@@ -28,6 +28,7 @@ class Fault(StrEnum):
     OUTBOX_DAMAGED = auto()
     PACK_DAMAGED = auto()
     PACK_INDEX_DAMAGED = auto()
+    CATALOG_DAMAGED = auto()
     REMOTE_ABSENT = auto()
     REMOTE_UNKNOWN = auto()
 
@@ -63,6 +64,7 @@ _SENTENCES = {
     Fault.OUTBOX_DAMAGED: "the file of an original that waits for delivery is damaged",
     Fault.PACK_DAMAGED: "an original in a pack is damaged",
     Fault.PACK_INDEX_DAMAGED: "a pack's list of contents is damaged, but its original can be read",
+    Fault.CATALOG_DAMAGED: "the query catalog is damaged",
     Fault.REMOTE_ABSENT: "the PACS no longer holds an instance that it was given",
     Fault.REMOTE_UNKNOWN: "the PACS did not say what it holds",
 }

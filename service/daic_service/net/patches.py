@@ -28,6 +28,9 @@ def configure() -> None:
     _config.UNRESTRICTED_STORAGE_SERVICE = True  # Any class, in the first syntax proposed.
     _config.STORE_SEND_CHUNKED_DATASET = True  # A file goes out as it is, never decoded.
     _config.LOG_HANDLER_LEVEL = "none"
+    _config.LOG_REQUEST_IDENTIFIERS = _config.LOG_RESPONSE_IDENTIFIERS = (
+        False  # They name patients.
+    )
     logging.getLogger("pynetdicom").propagate = False
 
 

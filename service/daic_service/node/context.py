@@ -51,13 +51,25 @@ class Setup:
 
     @cached_property
     def reporter(self) -> Caller:
-        """For the answers that go to `commit_to`."""
+        """For calling `commit_to` and `query.move_to`."""
         tls = self.config.forward_tls
         return Caller(self.config.ae_title, tls.context("forward_tls") if tls else None, None, 30)
 
     @property
     def routes(self) -> list[Route]:
         return list(map(_route, self.config.targets))
+
+    def move_destination(self, title: str) -> tuple[Peer, Caller] | None:
+        """The address that the settings give for an AE title, and how to call it."""
+        config = self.config
+        known = [(each, self.reporter) for each in (config.query.move_to if config.query else ())]
+        known += [
+            (to.address, self.callers[to.name])
+            for to in config.targets
+            if isinstance(to.address, Peer)
+        ]
+        known += [(each, self.reporter) for each in config.commit_to]
+        return next((each for each in known if each[0].title == title), None)
 
     def backoff(self, attempts: int) -> float:
         return min(2.0 ** min(attempts, 20), self.config.longest_retry_seconds)

@@ -40,6 +40,8 @@ class Archive:
         #: The ledger's rows as files, and the generation of the ledger that they go with.
         self.records, self.stamp = self._state / "records", self._state / "generation"
         self.lock = self._state / "lock"
+        #: What queries match. It exists only while the settings have [query].
+        self.catalog = self._state / "catalog.sqlite"
         #: Where files stay only for a time, in the order in which they move.
         self.in_transit = [self.incoming, self.spool, self.outbox, self._state / "replacing"]
         self.erasures = Erasures(self._state)

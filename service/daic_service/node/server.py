@@ -32,6 +32,8 @@ from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.log import log
 from daic_service.node.monitor.condition import Condition
+from daic_service.node.query.indexer import Indexer
+from daic_service.node.query.scp import Provider
 from daic_service.node.receive.intake import Intake
 from daic_service.node.receive.storage_scp import Listener
 from daic_service.node.recovery import opening
@@ -81,6 +83,7 @@ class _Node:
         self._intake, self._answerer = Intake(parts), Answerer(parts)
         self._restorer, housekeeper = Restorer(parts.archive, parts.ledger), Housekeeper(parts)
         housekeeper.sweep()
+        self._indexer = Indexer(parts)
         #: In the order in which an object passes through them.
         self._stages = [
             Loop("intake", self._intake.step, 0.1),
@@ -97,6 +100,7 @@ class _Node:
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
             Loop("writing record files", self._write_records, 0.5),
             Loop("verifying", Scrubber(parts).step, 1),
+            Loop("indexing", self._indexer.step, 0.2, close=self._indexer.close),
             Loop("logging", parts.story.flush, 0.5),
         ]
         for loop in (*self._stages, *self._chores):
@@ -113,7 +117,8 @@ class _Node:
             each.result()
         if config.http_port is not None:
             self._monitor(config.http_host, config.http_port, stack)
-        self._listener = Listener(self._parts, self._answerer)
+        provider = stack.enter_context(closing(Provider(self._parts, self._indexer)))
+        self._listener = Listener(self._parts, self._answerer, provider)
         self._adopt(setup)
         serving = threading.Thread(target=self._listener.serve_forever, daemon=True)
         for thread in (*self._stages, *self._chores, serving):

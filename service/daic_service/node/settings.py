@@ -98,6 +98,14 @@ class Access(Settings):
         return not self.addresses or any(address in ip_network(each) for each in self.addresses)
 
 
+class Query(Settings):
+    """Who may query and retrieve."""
+
+    titles: Annotated[tuple[Title, ...], Field(min_length=1), OneOrMany]
+    #: Where a C-MOVE may send, besides the DIMSE destinations and `commit_to`.
+    move_to: Annotated[tuple[Dimse, ...], OneOrMany] = ()
+
+
 class Limits(Settings):
     associations: int = Field(32, ge=1, le=256)
     object_mb: Number = Field(4096, gt=0)
@@ -142,6 +150,7 @@ class Config(Settings):
     longest_retry_seconds: Number = Field(300, gt=0, le=86400)
 
     access: Access = Field(default_factory=Access)
+    query: Query | None = None
     limits: Limits = Field(default_factory=Limits)
     tls: Tls | None = None
     forward_tls: Tls | None = None
@@ -167,6 +176,13 @@ class Config(Settings):
     def _ends(self) -> Self:
         if self.review_hours is None and any(each.final_only for each in self.destinations):
             raise ValueError("final_only would wait for ever; set review_hours too")
+        return self
+
+    @model_validator(mode="after")
+    def _admitted(self) -> Self:
+        for title in self.query.titles if self.query and self.access.titles else ():
+            if title not in self.access.titles:
+                raise ValueError(f"query.titles: add {title} to access.titles too")
         return self
 
     @property

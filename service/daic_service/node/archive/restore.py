@@ -40,7 +40,7 @@ class Restorer:
         with ExitStack() as files:
             copies = {}
             for row in (row for row in due if row.original != "restored"):
-                copies[row.id] = _copy_of(row, self._held(row), self._archive.scratch)
+                copies[row.id] = copy_of(row, self._held(row), self._archive.scratch)
                 files.callback(copies[row.id][0].unlink, missing_ok=True)
             with self._ledger.transaction():
                 late = self._renamed(member) != [objects.fresh(row) for row in rows]
@@ -112,7 +112,7 @@ class Restorer:
         """A copy of the original, which changes nothing in the archive."""
         source = self._held(row)
         make_folder(folder)
-        file, content = _copy_of(row, source, folder)
+        file, content = copy_of(row, source, folder)
         publish(file, target := folder / _place(folder, row, content))
         return target
 
@@ -151,7 +151,7 @@ class Restorer:
         return path
 
 
-def _copy_of(row: Stored, original: Path, folder: Path) -> tuple[Path, Content]:
+def copy_of(row: Stored, original: Path, folder: Path) -> tuple[Path, Content]:
     """In the codec that the site has chosen, since not all of its programs may read another."""
     file = None
     if row.restore_codec and Envelope.of(original).syntax == JPEGLSLossless:

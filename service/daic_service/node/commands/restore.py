@@ -56,7 +56,7 @@ def restore(
     if output and real(output).is_relative_to(real(folders.root)):
         raise UsageError("-o must be outside the archive; leave it out to restore into the archive")
     with between_pauses(folders), opened(folders) as ledger:
-        rows = _chosen(folders, ledger, uids, accession)
+        rows = chosen(folders, ledger, uids, accession)
         lossy = [row for row in rows if row.action == "lossy" and row.state != "waiting"]
         restorer = Restorer(folders, ledger)
         if output and not dry_run:
@@ -71,9 +71,7 @@ def restore(
         raise Exit(1)
 
 
-def _chosen(
-    archive: "Archive", ledger: "Ledger", uids: list[str], accession: str
-) -> list["Stored"]:
+def chosen(archive: "Archive", ledger: "Ledger", uids: list[str], accession: str) -> list["Stored"]:
     from daic_service.node.receive.identity import accession_digest, accession_in
 
     objects, digest = ledger.objects, accession_digest(accession)

@@ -14,6 +14,7 @@ from daic_service.node.erasure.pause import paused
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Stored
+from daic_service.node.query import catalog
 from daic_service.node.receive.identity import accession_digest, patient_digest
 from daic_service.node.recovery.record_files import write_records
 from daic_service.originals import erasing
@@ -97,6 +98,7 @@ class Eraser:
             ledger.erasing.remove(rows)
             for name in erasure.files:
                 ledger.inventory.unpost(name)
+        catalog.forget(archive.catalog, {*erasure.studies, *(row.study_uid for row in rows)}, rows)
         spared = (archive.incoming, archive.spool, archive.outbox, archive.scratch, archive.kept)
         # The node or a repair may have given one of these names to another study since a kill.
         reusable = archive.name_of(self._state / "set-aside")

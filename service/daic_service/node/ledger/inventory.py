@@ -19,10 +19,13 @@ class Inventory:
         self._db = db
 
     def objects(self, after: int = 0) -> Iterator[Stored]:
-        query, last = f"SELECT * FROM objects WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}", after
-        while rows := self._db.all(Stored, query, last):
+        while rows := self.next_after(after, _AT_ONCE):
             yield from rows
-            last = rows[-1].id
+            after = rows[-1].id
+
+    def next_after(self, key: int, most: int) -> list[Stored]:
+        query = "SELECT * FROM objects WHERE id > ? ORDER BY id LIMIT ?"
+        return self._db.all(Stored, query, key, most)
 
     def last_id(self) -> int:
         return int(self._db.column("SELECT coalesce(max(id), 0) FROM instances")[0])

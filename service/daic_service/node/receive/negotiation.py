@@ -1,6 +1,6 @@
 """Chooses among the transfer syntaxes that a sender offers in one presentation context."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from pydicom import uid
 from pynetdicom import NonPatientObjectPresentationContexts, build_context
@@ -25,12 +25,17 @@ def is_only_commitment(contexts: Sequence[PresentationContext]) -> bool:
     return all(each.abstract_syntax in (COMMITMENT, _VERIFICATION) for each in contexts)
 
 
-def steer(contexts: Sequence[PresentationContext]) -> list[PresentationContext]:
-    """Puts the best syntax of each first, which pynetdicom takes. Gives the contexts to support."""
+def steer(
+    contexts: Sequence[PresentationContext], also: Container[str] = ()
+) -> list[PresentationContext]:
+    """Puts the best syntax of each first, which pynetdicom takes. Gives the contexts to support.
+
+    `also` are services that this caller may use.
+    """
     others: dict[str, list[str]] = {}
     for context in contexts:
         context.transfer_syntax.sort(key=_rank)
-        if context.abstract_syntax in _OTHERS:
+        if context.abstract_syntax in _OTHERS or str(context.abstract_syntax) in also:
             others.setdefault(str(context.abstract_syntax), []).extend(context.transfer_syntax)
     supported = [build_context(*each) for each in others.items()]
     for context in supported:

@@ -22,6 +22,7 @@ from daic_service.node.commitment.scu import take_report
 from daic_service.node.context import Parts
 from daic_service.node.erasure.arrivals import refusal_of
 from daic_service.node.log import log
+from daic_service.node.query.scp import MODELS, Provider
 from daic_service.node.receive import negotiation
 from daic_service.node.settings import MB, Config
 
@@ -37,7 +38,8 @@ class Listener(ThreadedAssociationServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, parts: Parts, answerer: Answerer) -> None:
+    def __init__(self, parts: Parts, answerer: Answerer, provider: Provider) -> None:
+        self.provider = provider
         self.parts, self.answerer, config = parts, answerer, parts.setup.config
         self.tls = config.tls and config.tls.context("tls", listens=True)
         self.slots = threading.Semaphore(config.limits.associations)
@@ -105,6 +107,9 @@ class _Session(RequestHandler):
         association.bind(evt.EVT_C_STORE, self._on_store)
         association.bind(evt.EVT_N_ACTION, self._on_action)
         association.bind(evt.EVT_N_EVENT_REPORT, self._on_report)
+        association.bind(evt.EVT_C_FIND, self.server.provider.on_find)
+        association.bind(evt.EVT_C_MOVE, self.server.provider.on_move)
+        association.bind(evt.EVT_C_GET, self.server.provider.on_get)
         association.bind(evt.EVT_CONN_CLOSE, self._on_close)
         try:
             association.start()
@@ -163,7 +168,12 @@ class _Session(RequestHandler):
             return self._reject(_TOO_MANY, "limits.associations has been reached")
         self._admitted = True
         self.server.sessions.add(self)
-        event.assoc.acceptor.supported_contexts = negotiation.steer(contexts)
+        may_query = self.server.provider.serves(request.calling_ae_title)
+        if not may_query and all(each.abstract_syntax in MODELS for each in contexts):
+            who = f"{request.calling_ae_title} at {self.client_address[0]}"
+            self.server.refused(who, "it may not query: its AE title is not in query.titles")
+        also = MODELS if may_query else ()
+        event.assoc.acceptor.supported_contexts = negotiation.steer(contexts, also)
 
     def _reject(self, code: tuple[int, int, int], why: str) -> None:
         request: Any = self._association.requestor.primitive

@@ -18,6 +18,7 @@ from daic_service.files.integrity import Reader
 from daic_service.node.folders import Archive
 from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.schema import NODE_PAGE
+from daic_service.node.query import catalog
 from daic_service.node.recovery import survey
 from daic_service.node.recovery.mending import Mender
 from daic_service.node.recovery.record_files import write_records
@@ -60,7 +61,18 @@ def check_node(config: Config, reader: Reader, *, remote: bool, mend: bool) -> l
             ledger.record_settings(scrubbed_at=str(time.time()))
         if mend:
             write_records(archive, ledger, 10 if is_live else inf)
+        found += _check_catalog(archive, mend=mend)
         return [*found, *faults, *(destinations.faults() if destinations else ())]
+
+
+def _check_catalog(archive: Archive, *, mend: bool) -> list[Finding]:
+    if catalog.is_sound(archive.catalog):
+        return []
+    finding = Finding(Fault.CATALOG_DAMAGED, archive.name_of(archive.catalog))
+    if mend:
+        catalog.remove(archive.catalog)
+        return [replace(finding, repaired=True, outcome="the node builds it again from the files")]
+    return [finding]
 
 
 def _beside_node(ledger: Ledger, finding: Finding) -> Finding | None:

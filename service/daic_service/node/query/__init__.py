@@ -1,0 +1,1 @@
+"""Query/Retrieve as SCP (PS3.4 C), and what the node offers of each series."""
