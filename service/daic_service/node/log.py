@@ -15,6 +15,7 @@ _SENTENCES = {
     "received": "received {objects} from {sender}",
     "repeated": "received {objects} again from {sender}",
     "looping": "{objects} came back too often, and will not go to {destination} again just now",
+    "not returned": "{objects} came from the AE title of {destination}, and will not go back there",
     "decided": "{objects} {action}: {reason}",
     "reviewed": "{objects} came of age, now {action}: {reason}",
     "delivered": "delivered {objects} to {destination} ({kind})",

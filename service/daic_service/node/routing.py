@@ -23,10 +23,15 @@ class Dispatcher:
 
     def original(self, row: Stored, file: Path, sha256: str, sender: str) -> None:
         """An object as it has just come. Sync the outbox before the transaction ends."""
-        routes = [each for each in self._routes("original") if each.takes(row)]
+        routes = [e for e in self._routes("original") if e.takes(row) and e.title != sender]
         twins = self._ledger.objects.earlier_twins(row) if routes else []
-        if any(twin.source_uid != row.source_uid for twin in twins):
-            return  # One of the node's own lossy results has come back.
+        if source := next((e for e in twins if e.source_uid != row.source_uid), None):
+            for route in routes:  # One of the node's own lossy results has come back.
+                trips = [each for each in self._deliveries.of(source) if each.target == route.name]
+                if not self._would_circle(source, route, trips, sender):
+                    path = self._archive.post(file, sha256)
+                    self._deliveries.add(source, route.name, "prior", path, sha256, "")
+            return
         for route in routes:
             trips = [
                 delivery
@@ -146,11 +151,15 @@ class Dispatcher:
         self, member: Stored, route: Route, history: dict[int, list[Delivery]]
     ) -> bool:
         """Where the exact series cannot be withdrawn it stays, and a late slice joins it exact."""
+        series = self._ledger.objects.series_of(member)
+        trips = [(row, each) for row in series for each in history[row.id]]
+        if any(row.sender == route.title for row in series) and all(
+            each.uid == row.source_uid for row, each in trips
+        ):
+            return True  # It sent the series, and the node has given it no other form.
         return not route.withdraws and any(
-            each.there and each.uid == row.source_uid != row.result_uid
-            for row in self._ledger.objects.series_of(member)
-            if row.is_lossy
-            for each in history[row.id]
+            row.is_lossy and each.there and each.uid == row.source_uid != row.result_uid
+            for row, each in trips
         )
 
     def _queue_series(
@@ -169,6 +178,9 @@ class Dispatcher:
         history = self._history(rows[0], route)
         keeps_exact, queued = self._keeps_exact(rows[0], route, history), 0
         for row in rows:
+            if keeps_exact and row.sender == route.title and not (now or history[row.id]):
+                self._story.add(row.study_uid, "not returned", destination=route.name)
+                continue
             exact = keeps_exact and row.is_lossy
             path, sha256, uid = self._retained(row, originals) if exact else row.current
             if not (path and sha256) or Path(path).is_relative_to(ASIDE):

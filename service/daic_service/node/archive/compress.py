@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from daic.batch.series import Work, run_series
+from daic.dicom.derivation import derived_uid
+from daic.errors import ImageError
 from daic.pipeline.series import SeriesPlan
 from daic.reasons import ReasonCode
+from daic_service.files.header import pixel_digest
 from daic_service.node.archive.commit import Batch, Shelver, plan_for
 from daic_service.node.archive.restore import Restorer
 from daic_service.node.context import Parts
@@ -75,6 +78,12 @@ class Processor:
         names = (name for twin in twins for name in (twin.path, twin.restored_path))
         copies += [self._archive.root / name for name in names if name]
         source, found = self._archive.spool / row.source_sha256, [e for e in copies if e.is_file()]
+        if not row.path and all(twin.pruned_at for twin in twins):
+            # A result's UID is a digest of its pixels, so no file is needed to know it again.
+            with suppress(ImageError):
+                own = {derived_uid(twin.source_uid, pixel_digest(source)) for twin in twins}
+                if row.source_uid in own:
+                    return True
         return not row.path and self._parts.decoder.same_content(source, found)
 
     def _merge(self, copies: list[tuple[Stored, Stored]]) -> None:

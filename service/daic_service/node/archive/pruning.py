@@ -95,7 +95,8 @@ class Housekeeper:
             if busy or is_promised(row, self._ledger) or any(e.is_open for e in history[row.id]):
                 return None
             having = [each for each in history[row.id] if each.there and each.is_settled]
-            owed = {route.name for route in routes if route.send == "result" and route.takes(row)}
+            results = (e for e in routes if e.send == "result" and e.title != row.sender)
+            owed = {route.name for route in results if route.takes(row)}
             if not having or owed - {each.target for each in having}:
                 return None
             latest = max(latest, *(each.delivered_at or 0 for each in having))

@@ -10,6 +10,7 @@ from daic_service.files.envelope import Envelope
 from daic_service.files.tree import is_intact
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.node.context import Parts, Setup
+from daic_service.node.deliver.priors import Priors
 from daic_service.node.deliver.replacing import Replacer
 from daic_service.node.ledger.records import Delivery
 from daic_service.node.log import log
@@ -30,6 +31,7 @@ class Forwarder:
         self._deliveries = parts.ledger.deliveries
         self._store = pacs_at(to.address, setup.callers[to.name], parts.decoder)
         self._replacer = Replacer(parts, setup, to, self._store, self._deliver_urgent)
+        self._priors = Priors(parts, self._store)
         self._outages, self._last_sent = 0, 0.0
         self._refused: set[int] = set()
 
@@ -41,12 +43,25 @@ class Forwarder:
                 self.close()
         elif rows[0].replaces:
             self._replace(rows[0])
+        elif rows[0].kind == "prior":
+            self._pass_on([row for row in rows if row.kind == "prior"])
         else:
-            self._deliver([row for row in rows if not row.replaces])
+            self._deliver([row for row in rows if not row.replaces and row.kind != "prior"])
         return bool(rows)
 
     def close(self) -> None:
         self._store.close()
+        self._priors.close()
+
+    def _pass_on(self, rows: list[Delivery]) -> None:
+        try:
+            chosen = self._priors.choose(rows)
+        except UnreachableError as error:
+            self._rest(rows, str(error))
+        except RefusedError as error:
+            self._fail(rows, error)
+        else:
+            self._deliver(chosen)
 
     def _deliver(self, rows: list[Delivery]) -> None:
         rows, began = self._deliveries.begin(rows), time.monotonic()
@@ -73,7 +88,11 @@ class Forwarder:
             raise RefusedError(
                 "its file is missing or has changed; send the object to the node again"
             )
-        self._store.deliver(envelope, upcoming)
+        if row.kind == "prior":
+            with self._priors.as_chosen(row, envelope) as chosen:
+                self._store.deliver(chosen, upcoming)
+        else:
+            self._store.deliver(envelope, upcoming)
 
     def _replace(self, first: Delivery) -> None:
         rows = self._deliveries.begin(self._replacer.due(first))
@@ -89,7 +108,7 @@ class Forwarder:
     def _deliver_urgent(self, count: int) -> None:
         """Between two instances of a replacement, which may take minutes."""
         due = self._deliveries.due(self._to.name, _AT_ONCE)
-        if rows := [row for row in due if row.urgent and not row.replaces]:
+        if rows := [row for row in due if row.urgent and not (row.replaces or row.kind == "prior")]:
             self._deliver(rows)
 
     def _succeed(self, rows: Sequence[Delivery]) -> None:

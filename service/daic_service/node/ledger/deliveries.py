@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from daic_service.node.ledger.connection import Connection
@@ -88,6 +89,11 @@ class Deliveries:
             self._set(delivery, delivered_at=0, stopped=None, error=None)
         else:
             self._db.run("DELETE FROM deliveries WHERE id = ?", delivery.id)
+
+    def name(self, delivery: Delivery, uid: str) -> Delivery:
+        """For a prior, once it is known in which form it goes."""
+        self._set(delivery, uid=uid)
+        return replace(delivery, uid=uid)
 
     def hand_over(self, copy: Stored, first: Stored) -> None:
         self._db.run("UPDATE deliveries SET object = ? WHERE object = ?", first.id, copy.id)

@@ -157,7 +157,8 @@ class Delivery:
     destination: str | None
     #: The destination's name.
     target: str
-    kind: Literal["original", "result", "withdrawal"]
+    #: The file of a prior is a lossy result that has come back. Its original may go in its place.
+    kind: Literal["original", "result", "withdrawal", "prior"]
     #: The instance that is sent or withdrawn. For a withdrawal, `path` is its Series UID.
     uid: str
     urgent: int

@@ -69,8 +69,9 @@ def test_a_study_sent_again_is_delivered_again_but_never_circles(tmp_path):
         for each in sources:
             each.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
         assert after(*sources) == (6, 6)
-        assert after(*kept[:2], title="ROUTER") == (6, 6)
-        assert after(*sources, title="READ") == (6, 8)
+        assert after(*kept[:2], title="ROUTER") == (8, 6)
+        assert {each.SOPInstanceUID for each in read} == {each.SOPInstanceUID for each in sources}
+        assert after(*sources, title="READ") == (8, 8)
         assert [after(*sources, title="ECHO") for _ in range(4)][-2:] == [(10, 10)] * 2
         node.stop()
     assert len(node.files()) == 2 and "came back too often" in node.log.read_text()
