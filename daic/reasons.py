@@ -737,7 +737,8 @@ class ReasonCode(StrEnum):
         "an object with the same UID and other content came earlier; both are kept",
         "Two objects have the same SOP Instance UID and different content, and the node keeps "
         "both.",
-        "Check which object is correct, and why the sender used the UID twice.",
+        "If the later one is a correction of the header, accept it. Otherwise find out why the "
+        "sender used the UID twice.",
     )
     NOT_ARCHIVED = (
         "not_archived",

@@ -14,6 +14,7 @@ from daic_service.node.commands.restore import restore
 from tests.simulation import images, invariants
 from tests.simulation.backup import BacksUp
 from tests.simulation.checking import NodeChecks
+from tests.simulation.corrections import Corrections
 from tests.simulation.faults import FAULTS
 from tests.simulation.images import STUDIES
 from tests.simulation.invariants import require
@@ -39,7 +40,7 @@ setups = st.fixed_dictionaries(
 )
 
 
-class Node(NodeChecks, BacksUp, Machine, Operator):
+class Node(Corrections, NodeChecks, BacksUp, Machine, Operator):
     where = "archive"
     _node = None
     #: The studies whose flags a person has cleared.

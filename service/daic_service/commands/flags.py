@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import UsageError, suggest
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from daic_service.migration.flags import Flag
     from daic_service.node.monitor.remedies import Case
 
-_ACTIONS = ("list", "clear")
+_ACTIONS = ("list", "clear", "accept")
 
 
 def flags(
-    action: Annotated[str, Argument(metavar="[list|clear]", show_default=False)] = "list",
+    action: Annotated[str, Argument(metavar="[list|clear|accept]", show_default=False)] = "list",
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
     state: StateFolder = None,
@@ -32,13 +32,18 @@ def flags(
 ) -> None:
     """List what needs a person, with its cause and the command that resolves it, or clear it.
 
-    Clearing changes no image, and a series that a flag has protected stays protected. The node or
-    the migration may be running.
+    Clearing changes no image, and a series that a flag has protected stays protected. accept
+    applies the corrected header of a study that was sent to the node again. The node or the
+    migration may be running.
     """
     if (action := action.lower()) not in _ACTIONS:
         raise UsageError(f"'{action}' is no action: {suggest(action, _ACTIONS)}")
     place, study = where(archive, config, state), study and study.strip()
-    if isinstance(place, Path):
+    if action == "accept":
+        if isinstance(place, Path):
+            raise UsageError("a migration takes corrections from the PACS, and has none to accept")
+        _accept(place.archive, study, json=json)
+    elif isinstance(place, Path):
         _of_migration(place.absolute(), action, study, json=json)
     else:
         _of_node(place.archive, action, study, json=json)
@@ -59,6 +64,40 @@ def _of_node(root: Path, action: str, study: str | None, *, json: bool) -> None:
         _show(cases(found, archive.root))
     for each in found if json else ():
         _record(case_of(each, archive.root), each.code.meaning, each.path)
+
+
+def _accept(root: Path, study: str | None, *, json: bool) -> None:
+    from daic.runtime.isolation import Workers
+    from daic_service.node.archive.corrections import Corrector, NotAcceptedError, is_conflict
+    from daic_service.node.erasure.pause import between_pauses
+    from daic_service.node.folders import Archive
+
+    if study == "":
+        raise UsageError("--study is empty; `daic flags` lists the UIDs")
+    accepted = refused = 0
+    archive = Archive(root)
+    with between_pauses(archive), opened(archive) as ledger, Workers() as workers:
+        studies = [study] if study else sorted({e.study_uid for e in ledger.flags.raised(None)})
+        rows = (e for uid in studies if uid for e in ledger.objects.matching(uid, None, None))
+        series = {(e.study_uid, e.series_uid or e.id): e for e in rows if is_conflict(e)}
+        if study and not series:
+            raise UsageError("no study with that UID has a conflict; `daic flags` lists the UIDs")
+        if not study and len({uid for uid, _ in series}) > 1:
+            raise UsageError("several studies have conflicts; choose one with --study")
+        for row in series.values():
+            try:
+                accepted += Corrector(archive, ledger, workers).accept(row)
+            except NotAcceptedError as error:
+                terminal.say(f"Series {row.series_uid} is not corrected: {error}.")
+                refused += 1
+    if json:
+        terminal.show_json({"action": "accept", "objects": accepted, "refused_series": refused})
+    terminal.say(
+        f"{counted(accepted, 'instance')} corrected. `daic queue` shows what the node has yet to "
+        "replace at the result destinations."
+    )
+    if refused:
+        raise Exit(1)
 
 
 def _of_migration(root: Path, action: str, study: str | None, *, json: bool) -> None:

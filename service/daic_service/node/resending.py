@@ -44,7 +44,9 @@ class Resender:
         objects = self._ledger.objects
         for key in self._ledger.studies.series(study):
             with suppress(IndexError):  # The node has just found it to be a copy of another.
-                yield objects.series_of(objects.with_id(key))
+                rows = objects.series_of(objects.with_id(key))
+                # An accepted correction lives on in the first object under its UID.
+                yield [e for e in rows if not (e.pruned_at and objects.earlier_twins(e))] or rows
 
     def _reopen(self, member: Stored, route: Route) -> list[Stored]:
         """Gives the objects whose file has left the outbox since they were cancelled."""

@@ -51,6 +51,17 @@ class Dispatcher:
                 rows, route, only_if_new=only_if_new, asked="replace" if asked else None
             )
 
+    def corrected(self, rows: Sequence[Stored]) -> None:
+        """Objects of one series with a new header, for where they are or were to go."""
+        for route in self._routes("result"):
+            history = self._history(rows[0], route)
+            owed = [
+                row
+                for row in rows
+                if any(e.there or (e.is_open and e.stopped != "cancelled") for e in history[row.id])
+            ]
+            self._queue_series(owed, route, asked="correct")
+
     def results_again(self, rows: Sequence[Stored], sender: str) -> None:
         """Objects of one series, which have been sent again."""
         for route in self._routes("result"):
@@ -197,6 +208,7 @@ class Dispatcher:
             replaces = bool(old) and (route.withdraws or not arrived)
             # The lossy form may never have got there, and the exact one have been corrected since.
             replaces |= row.state == "restored" and uid in there and asked != "resend"
+            replaces |= asked == "correct" and uid in there
             if not (only_if_new and uid in there):
                 deferred = route.final_only and bool(row.review_on) and not now
                 self._deliveries.add(

@@ -19,6 +19,7 @@ from daic_service.net import http_server
 from daic_service.net.addresses import Peer
 from daic_service.node.archive.age_rules import Reviewer
 from daic_service.node.archive.compress import Processor
+from daic_service.node.archive.corrections import accept_from_trusted
 from daic_service.node.archive.pruning import Housekeeper
 from daic_service.node.archive.restore import Restorer
 from daic_service.node.archive.retention import Purger
@@ -100,6 +101,7 @@ class _Node:
             Loop("emptying the outbox", housekeeper.empty_outbox, 3),
             Loop("writing record files", self._write_records, 0.5),
             Loop("verifying", Scrubber(parts).step, 1),
+            Loop("correcting", self._unless_held(partial(accept_from_trusted, parts)), 1),
             Loop("indexing", self._indexer.step, 0.2, close=self._indexer.close),
             Loop("logging", parts.story.flush, 0.5),
         ]

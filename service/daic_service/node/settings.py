@@ -128,6 +128,8 @@ class Config(Settings):
     )
     #: Where those who ask for Storage Commitment listen for the answer.
     commit_to: Annotated[tuple[Dimse, ...], OneOrMany] = ()
+    #: The senders whose corrected headers are accepted without asking.
+    accept_corrections_from: Annotated[tuple[Title, ...], OneOrMany] = ()
     log: Annotated[Literal["text", "json"], AnyCase] = "text"
     http_host: str = Field("127.0.0.1", min_length=1)
     http_port: Port | None = None

@@ -43,6 +43,8 @@ class Swap:
     original: Path | None
     #: False if the PACS may never have had it, so that its absence is no deletion.
     confirmed: bool = True
+    #: Set if `new` has a corrected header, which is to replace the header of one of these files.
+    outdated: tuple[Path, ...] | None = None
 
     @property
     def stand_in(self) -> str:

@@ -69,7 +69,8 @@ class Exchange:
             for each in self.copies:
                 self.reader.recognise(self.swap, each)
             forms = {(e.instance.uid, e.pixels) for e in self.copies} if self.copies[1:] else ()
-            if 0 < len(forms) < len(self.copies):  # Someone has copied it to another patient.
+            # Someone has copied it to another patient. A correction that was forwarded does that.
+            if 0 < len(forms) < len(self.copies) and self.swap.outdated is None:
                 raise ObstacleError(ReasonCode.HEADERS_DISAGREE, self.copies[0].instance.uid)
         except ObstacleError as error:
             self.obstacle = error
@@ -100,6 +101,13 @@ class Exchange:
         has_exact = swap.original or any(each.file for each in swap.old if each.uid == swap.uid)
         return not has_exact and swap.new.uid != swap.uid and swap.uid in held
 
+    def check_headers(self) -> None:
+        """Raises if it is not clear which header counts."""
+        if self.swap.outdated is None:
+            newest(self.copies, self.swap)
+        else:
+            self._corrected(self.swap.new)
+
     @property
     def is_corrected(self) -> bool:
         """Whether the header in the PACS is not the one from which the new form was made."""
@@ -127,6 +135,8 @@ class Exchange:
     def send(self, form: Form) -> None:
         """As `store`, where nothing is about to be deleted, and so nothing is read back."""
         if self.is_in(form):
+            if self.swap.outdated is not None:
+                self._overwrite(form)
             return
         pacs, envelope = self.site.pacs, self._send(self._corrected(form))
         others = [each for each in self.copies if each.instance.uid != form.uid]
@@ -138,6 +148,19 @@ class Exchange:
             there = pacs.locate(crossed.study, crossed.series, crossed.uid)
             code = ReasonCode.CORRECTED_IN_PACS if there else ReasonCode.DELETED_IN_PACS
             raise ObstacleError(code, f"while daic was sending {form.uid}; check that instance")
+
+    def _overwrite(self, form: Form) -> None:
+        """Where daic cannot delete, it can only offer a correction under the same UID."""
+        file = self._corrected(form)
+        if not all(self._has_header_of(each, file) for each in self.copies):
+            self._send(file)
+            held = self.reader.copies(
+                self.site.pacs.locate(self.change.study, form.series, form.uid)
+            )
+            if not all(self._has_header_of(each, file) for each in held):
+                raise RefusedError(
+                    "it keeps the old header; correct it there, and run `daic queue retry`"
+                )
 
     def remove(self, copies: Sequence[Copy], heir: Copy) -> None:
         """They are compared once more, after `heir` has been read back."""
@@ -170,8 +193,13 @@ class Exchange:
         return self._saved
 
     def _corrected(self, form: Form) -> Path:
-        header = newest(self.copies, self.swap)
         file = self.file_of(form)
+        if self.swap.outdated is not None:
+            for each in self.copies:  # A third header is someone's own correction.
+                if not any(self._has_header_of(each, e) for e in (file, *self.swap.outdated)):
+                    raise ObstacleError(ReasonCode.CORRECTED_IN_PACS, each.instance.uid)
+            return file
+        header = newest(self.copies, self.swap)
         return with_header_of(header.file, file, self.folder) if header else file
 
     def _first_old(self) -> Copy | None:

@@ -17,7 +17,7 @@ from daic.runtime.wording import counted
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.pacs.interface import Instance
 from daic_service.replacement.change import Change, Form, ObstacleError, Outcome, Swap
-from daic_service.replacement.copies import Copy, Reader, newest
+from daic_service.replacement.copies import Copy, Reader
 from daic_service.replacement.exchange import Exchange, MovedError, Site
 from daic_service.replacement.references import References
 
@@ -199,7 +199,7 @@ class Replacement:
         if optional and any(each.is_corrected for each in exchanges):
             raise ObstacleError(ReasonCode.CORRECTED_IN_PACS)
         for each in exchanges:
-            newest(each.copies, each.swap)
+            each.check_headers()
             if each.would_lose:
                 raise RefusedError(f"daic's exact copy of {each.swap.uid} is missing or damaged")
         if withdraw and (optional or not all(e.is_only_in(e.swap.new) for e in exchanges)):

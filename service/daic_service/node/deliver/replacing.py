@@ -162,4 +162,8 @@ class Replacer:
             old.append(Form(series_of(row, each.uid), each.uid, exact if was_exact else own))
         confirmed = latest.asked != "resend" and any(e.there and e.delivered_at for e in history)
         new = Form(series_of(row, latest.uid), latest.uid, file)
-        return Swap(row.source_uid, new, tuple(old), exact, confirmed)
+        outdated = None
+        if latest.asked == "correct":
+            posted_files = ((archive.outbox / e.sha256, e.sha256) for e in earlier if e.there)
+            outdated = tuple(each for each, sha256 in posted_files if is_intact(each, sha256))
+        return Swap(row.source_uid, new, tuple(old), exact, confirmed, outdated)

@@ -6,7 +6,7 @@ original of a lossy result: kept → purged or restored.
 
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -206,6 +206,29 @@ class Objects:
         if decision.rule and not stored.archived_at:
             self._db.run("INSERT OR IGNORE INTO rules VALUES (?, 0)", decision.rule)
             self._db.run("UPDATE rules SET objects = objects + 1 WHERE name = ?", decision.rule)
+
+    def conflict_from(self, senders: Sequence[str], now: float) -> Stored | None:
+        flagged = "SELECT id FROM instances INDEXED BY flagged WHERE flag IS NOT NULL"
+        test = f"flag_code = ? AND next_try <= ? AND sender IN ({', '.join('?' * len(senders))})"
+        values = ReasonCode.UID_CONFLICT.value, now, *senders
+        return next(iter(self._where(f"id IN ({flagged} AND {test} LIMIT 1)", *values)), None)
+
+    def correct(self, stored: Stored, like: Stored, path: Path, content: Content) -> None:
+        """Its file now has the header of another object."""
+        values: dict[str, Any] = {"path": str(path), "result_sha256": content.sha256}
+        values["bytes_out"] = content.size
+        if stored.state == "restored":
+            values = {"restored_path": str(path), "original_sha256": content.sha256}
+            values["original_bytes"] = content.size
+        labels = {key: getattr(like, key) for key in ("accession", "patient", "study_date")}
+        self._set(stored, state=stored.state, **values, **labels)  # `state` has the totals follow.
+
+    def retire(self, stored: Stored) -> None:
+        """A conflict that has been accepted. Its row stays, with no file."""
+        self.prune(stored)
+        self._set(
+            stored, state=stored.state, bytes_out=0, flag=None, flag_code=None, review_on=None
+        )
 
     def wait_again(self, stored: Stored) -> None:
         self._set(stored, state="waiting", flag=None, flag_code=None, wanted=0)

@@ -173,7 +173,7 @@ class Delivery:
     #: 1 if the destination may hold another form of the instance, so daic must look there first.
     replaces: int
     #: What a person has asked for. Only `resend` sends what the destination has deleted.
-    asked: Literal["replace", "resend"] | None
+    asked: Literal["replace", "resend", "correct"] | None
 
     @property
     def is_settled(self) -> bool:

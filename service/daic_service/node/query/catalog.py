@@ -76,11 +76,20 @@ class Catalog:
                 mark = row.source_sha256[:_MARK]
                 self._db.execute("REPLACE INTO instances VALUES (?, ?, ?)", (row.id, mark, own))
                 if found and row.study_uid:
-                    keys = row.study_uid, found["PatientID"], found["AccessionNumber"]
-                    study = (*keys, _chosen(found, PATIENT + STUDY))
-                    self._db.execute("INSERT OR IGNORE INTO studies VALUES (?, ?, ?, ?)", study)
-                    series = row.study_uid, row.series_uid, _chosen(found, SERIES)
-                    self._db.execute("INSERT OR IGNORE INTO series VALUES (?, ?, ?)", series)
+                    self._describe("INSERT OR IGNORE", row, found)
+
+    def correct(self, row: Stored, found: Attributes | None) -> None:
+        """Its study and its series take its attributes."""
+        if found:
+            with self._lock, self._db:
+                self._describe("REPLACE", row, found)
+
+    def _describe(self, verb: str, row: Stored, found: Attributes) -> None:
+        keys = row.study_uid, found["PatientID"], found["AccessionNumber"]
+        study = (*keys, _chosen(found, PATIENT + STUDY))
+        self._db.execute(f"{verb} INTO studies VALUES (?, ?, ?, ?)", study)
+        series = row.study_uid, row.series_uid, _chosen(found, SERIES)
+        self._db.execute(f"{verb} INTO series VALUES (?, ?, ?)", series)
 
     def forget(self, studies: Iterable[str], rows: Iterable[Stored]) -> None:
         with self._lock, self._db:

@@ -113,11 +113,11 @@ class Indexer:
     def _read(self, files: Sequence[Path | None]) -> list[Attributes | None]:
         scratch, timeout = self._parts.archive.scratch, 2 * jobs.DEFAULT_TIMEOUT
         with suppress(WorkerLostError):
-            return self._parts.workers.call(_attributes_of, files, scratch, timeout=timeout)
+            return self._parts.workers.call(attributes_of, files, scratch, timeout=timeout)
         return [None] if len(files) == 1 else [self._read([each])[0] for each in files]
 
 
-def _attributes_of(files: Sequence[Path | None], scratch: Path) -> list[Attributes | None]:
+def attributes_of(files: Sequence[Path | None], scratch: Path) -> list[Attributes | None]:
     return [_attributes(file, scratch) if file else None for file in files]
 
 
