@@ -71,7 +71,8 @@ def _from_node(
         for uid in sorted({row.study_uid for row in named}):
             rows = ledger.objects.matching(uid, None, None) if uid else named
             offered = offer(rows, archive)
-            for series in dict.fromkeys(row.series_uid for row in rows if row.routes != "null"):
+            shown = (row for row in rows if not (row.rejected or row.routes == "null"))
+            for series in dict.fromkeys(row.series_uid for row in shown):
                 members = [each for each in offered if each.row.series_uid == series]
                 try:
                     if not members:

@@ -31,7 +31,7 @@ class Resender:
     def resend(self, study: str) -> None:
         for rows in self._series(study):
             for route in self._routes:
-                self._queue([row for row in rows if route.takes(row)], route)
+                self._queue([row for row in rows if route.takes(row) and not row.rejected], route)
 
     def undo_cancel(self, study: str) -> None:
         for rows in self._series(study):

@@ -26,7 +26,9 @@ class Dispatcher:
         routes = [e for e in self._routes("original") if e.takes(row) and e.title != sender]
         twins = self._ledger.objects.earlier_twins(row) if routes else []
         if source := next((e for e in twins if e.source_uid != row.source_uid), None):
-            for route in routes:  # One of the node's own lossy results has come back.
+            for route in (
+                () if source.rejected else routes
+            ):  # One of the node's own lossy results has come back.
                 trips = [each for each in self._deliveries.of(source) if each.target == route.name]
                 if not self._would_circle(source, route, trips, sender):
                     path = self._archive.post(file, sha256)
@@ -202,6 +204,8 @@ class Dispatcher:
                     self._deliveries.drop(each)
                 elif each.is_open and each.uid != uid:
                     self._deliveries.settle(each, committed=False)
+            if row.rejected and earlier:
+                continue  # No other form of it may follow the note.
             there = {each.uid for each in earlier if each.there}
             old = old_forms(row, earlier, uid, sha256)
             arrived = any(e.there and e.delivered_at and e.sha256 == sha256 for e in earlier)

@@ -20,6 +20,14 @@ from daic.version import __version__
 QUALITY = ("113001", "Rejected for Quality Reasons")
 #: An archive deletes these, and takes them again if they are sent.
 EXPIRED = ("113039", "Data Retention Policy Expired")
+#: By code, the titles that say that images are wrong. `EXPIRED` speaks only of its sender's copies.
+REJECTIONS = dict(
+    [
+        QUALITY,
+        ("113037", "Rejected for Patient Safety Reasons"),
+        ("113038", "Incorrect Modality Worklist Entry"),
+    ]
+)
 #: The Patient and General Study modules' attributes of types 1 and 2.
 _COPIED = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyInstanceUID"),
@@ -34,12 +42,13 @@ def written(
     series: str,
     uids: Sequence[tuple[str, str]],
     title: tuple[str, str],
+    when: datetime | None = None,
 ) -> Iterator[Path]:
     """`sibling` is any object of the study. `uids` has each instance's class and UID."""
     with sibling.open("rb") as file, open_source(file) as source:
         header, study = source.parse(), text(source.header, "StudyInstanceUID")
     # The same instances give the same UID, so that a note that is sent again is one note.
-    name, now = repr((title, sorted(uids))), datetime.now()
+    name, now = repr((title, sorted(uids))), when or datetime.now()
     own = [f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, each + name).int}" for each in "is"]
     references = [new_item(ReferencedSOPClassUID=c, ReferencedSOPInstanceUID=u) for c, u in uids]
     evidence = new_item(SeriesInstanceUID=series, ReferencedSOPSequence=references)

@@ -51,7 +51,7 @@ class Purger:
         for row in (each for each in lossy if not each.pruned_at):
             if not is_intact(self._archive.file(row.path), row.result_sha256):
                 return self._keep(kept, row, ReasonCode.RESULT_DAMAGED)
-        if not (pruned := [row for row in lossy if row.pruned_at]):
+        if not (pruned := [row for row in lossy if row.pruned_at and not row.rejected]):
             return True
         setup, history = self._parts.setup, self._ledger.deliveries.of_series(pruned[0])
         holders = {

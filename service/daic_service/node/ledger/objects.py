@@ -223,6 +223,9 @@ class Objects:
         labels = {key: getattr(like, key) for key in ("accession", "patient", "study_date")}
         self._set(stored, state=stored.state, **values, **labels)  # `state` has the totals follow.
 
+    def reject(self, stored: Stored) -> None:
+        self._set(stored, rejected=1)
+
     def retire(self, stored: Stored) -> None:
         """A conflict that has been accepted. Its row stays, with no file."""
         self.prune(stored)

@@ -85,6 +85,8 @@ class Stored:
     #: As the header has them, or empty.
     modality: str
     study_date: str
+    #: 1 once an IOCM note has rejected it. The node keeps it as before, and no longer hands it out.
+    rejected: int
 
     @property
     def member(self) -> Member:

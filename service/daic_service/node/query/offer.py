@@ -31,13 +31,14 @@ class Offered:
 
 
 def offer(rows: Iterable[Stored], archive: Archive) -> list[Offered]:
-    """`rows` are all of a study. A series that is whole in neither form is left out."""
+    """`rows` are all of a study. Rejected images are left out, and so is a series that is
+    whole in neither form."""
     series: dict[str | int, list[Stored]] = defaultdict(list)
     seen: set[str | None] = {None, ""}
     for row in sorted(rows, key=lambda each: each.id):
         # A second object under a known UID is a conflict, a resend, or a result that came back.
         is_aside = Path(row.path or "").is_relative_to(ASIDE)
-        if not (row.source_uid in seen or is_aside or row.routes == "null"):
+        if not (row.source_uid in seen or is_aside or row.rejected or row.routes == "null"):
             series[row.series_uid or row.id].append(row)
         seen |= {row.source_uid, row.result_uid}
     return [each for members in series.values() for each in _form_of(members, archive)]

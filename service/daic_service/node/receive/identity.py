@@ -8,7 +8,8 @@ from datetime import date
 from pathlib import Path
 
 from daic.dicom.reading import open_source, parsing
-from daic.dicom.values import text
+from daic.dicom.references import is_rejection_note
+from daic.dicom.values import items, text
 from daic.errors import ImageError
 from daic.pipeline.members import member_of
 from daic.pipeline.scope import coverage
@@ -16,6 +17,7 @@ from daic.pipeline.series import Member
 from daic.policy.matching import Facts, Match
 from daic.runtime.files import checksum
 from daic_service.files.envelope import Envelope
+from daic_service.pacs.rejection_note import REJECTIONS
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Identity:
     patient: str = ""
     modality: str = ""
     study_date: str = ""
+    #: The title, if it is another system's note that rejects images.
+    rejection: tuple[str, str] | None = None
 
     @property
     def labels(self) -> dict[str, str]:
@@ -103,6 +107,10 @@ def _identify(path: Path, questions: Questions) -> Identity:
                 study_date=text(header, "StudyDate")[:10],
                 is_note=(text(header, "Modality"), text(header, "Manufacturer")) == ("KO", "daic"),
             )
+            if is_rejection_note(header) and not known.is_note:
+                codes = (text(e, "CodeValue") for e in items(header, "ConceptNameCodeSequence"))
+                titles = ((each, REJECTIONS[each]) for each in codes if each in REJECTIONS)
+                known = replace(known, rejection=next(titles, None))
             facts = coverage.facts(source, None, questions.assumed_part, date.today())
             return _routed(known, facts, questions)
     return known

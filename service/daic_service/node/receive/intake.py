@@ -13,6 +13,7 @@ from daic_service.files.tree import is_intact
 from daic_service.node.context import Parts
 from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
+from daic_service.node.receive import rejections
 from daic_service.node.receive.identity import Identity, Questions, identify, identify_unread
 
 _AT_ONCE = 32
@@ -93,7 +94,8 @@ class Intake:
             else:
                 row = self._enter(path, identity)
             self._parts.story.add(study, "repeated" if known else "received", sender=sender)
-            dispatcher.original(row, path, identity.file_sha256, sender)
+            if not rejections.is_translation(path):
+                dispatcher.original(row, path, identity.file_sha256, sender)
         for (sender, *_), rows in repeats.items():
             dispatcher.results_again(list({row.id: row for row in rows}.values()), sender)
         sync(self._archive.outbox)
@@ -105,16 +107,21 @@ class Intake:
         status, member, policy = path.stat(), identity.member, self._parts.setup.policy
         # Passed on, the node's own note would have another PACS delete what it should keep.
         own_note = identity.is_note and self._ledger.deliveries.has_withdrawn(member.study)
+        routes, protected = None if own_note else identity.routes, set(member.references)
+        if rejections.is_translation(path):
+            routes, protected = tuple(rejections.routes_of(identity, self._ledger)), set()
+        elif identity.rejection:  # The other images keep their UIDs, so the note itself fits them.
+            protected -= rejections.apply(path, identity, self._archive, self._ledger)
         row = self._ledger.objects.enter(
             Content(identity.sha256, status.st_size),
             min(status.st_mtime, time.time()),
             identity.envelope.sender,
             member,
             **identity.labels,
-            routes=json.dumps(None if own_note else identity.routes),
+            routes=json.dumps(routes),
         )
         frames = not all("shared-frame" in each.allow for each in (policy, *policy.variants))
-        self._ledger.objects.protect(() if own_note else member.references, frames=frames)
+        self._ledger.objects.protect(() if own_note else protected, frames=frames)
         return row
 
     def _repair(self, row: Stored, path: Path, identity: Identity) -> None:

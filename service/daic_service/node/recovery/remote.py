@@ -54,4 +54,5 @@ class Destinations:
         """The last form that each destination got, unless another is on its way there."""
         trips = (e for e in self._ledger.deliveries.of(row) if e.kind != "withdrawal")
         last = {e.target: e for e in trips if e.delivered_at or e.stopped != "cancelled"}
-        return [e for e in last.values() if e.there and e.delivered_at and e.target in self._held]
+        found = () if row.rejected else last.values()  # A PACS rightly hides a rejected image.
+        return [e for e in found if e.there and e.delivered_at and e.target in self._held]

@@ -1,8 +1,9 @@
-"""What the long-term archive sends through the node."""
+"""Priors from the long-term archive, and rejection notes."""
 
 import numpy as np
 import pytest
 
+from daic.dicom.derivation import new_item
 from tests.support import hospital, peers
 from tests.support.images import slices
 from tests.support.peers import destination, held_by, pacs
@@ -71,3 +72,31 @@ def test_nothing_goes_back_to_the_sender_and_a_blind_destination_needs_a_word(tm
         node.daic("queue", "retry", "--study", "1.7.2")
         node.delivered()
         assert [each.SOPInstanceUID for each in read[5:]] == [e.SOPInstanceUID for e in kept[1:]]
+
+
+def test_a_rejection_note_reaches_the_lossy_copies_and_hides_the_original(tmp_path):
+    reading, vault, sources = free_port(), free_port(), slices(2)
+    both = destination("reading", reading, "original", "READING") + destination("vault", vault)
+    note = hospital.key_image(sources[0])
+    note.ConceptNameCodeSequence = [new_item(CodeValue="113037", CodingSchemeDesignator="DCM")]
+    with (
+        pacs(reading) as read,
+        pacs(vault) as kept,
+        peers.node(tmp_path / "a", config=both) as node,
+    ):
+        node.send(*sources)
+        node.delivered()
+        node.send(note)
+        wait_for(lambda: len(kept) == 4)
+        node.delivered()
+        (ours,) = [each for each in kept if each.get("Manufacturer") == "daic"]
+        named = [each.ReferencedSOPSequence[0] for each in ours.ContentSequence]
+        assert [each.ReferencedSOPInstanceUID for each in named] == [node.rows()[0]["result_uid"]]
+        assert ours.ConceptNameCodeSequence[0].CodeValue == "113037"
+        assert (len(read), len(kept)) == (3, 4) and not node.status()["attention"]
+        node.daic("export", "--study", note.StudyInstanceUID, "-o", tmp_path / "out")
+        exported = hospital.in_folder(tmp_path / "out")
+        assert [each.SOPInstanceUID in exported for each in sources] == [False, True]
+        node.daic("restore", "--study", note.StudyInstanceUID)
+        node.delivered()
+        assert [each.SOPInstanceUID for each in kept[4:]] == [sources[1].SOPInstanceUID]
