@@ -4,16 +4,15 @@ import json
 import shutil
 from collections import defaultdict
 
-import numpy as np
 import pydicom
 import pytest
-import SimpleITK
 
 from daic.reasons import ReasonCode
 from tests.support import peers
 from tests.support.images import air, ct, head, referrer, save
 from tests.support.scope import scan
-from tests.support.tools import compress, daic, run, wait_for
+from tests.support.tools import compress, daic, wait_for
+from tests.support.volumes import volumes
 
 pytestmark = pytest.mark.slow
 
@@ -63,27 +62,6 @@ def by_series(paths):
         if "ImagePositionPatient" in header:
             found[header.SeriesInstanceUID].append(path)
     return found
-
-
-def volumes(paths, scratch):
-    """Size, spacing, origin and direction, as dcm2niix and ITK each see them."""
-
-    def geometry(volume):
-        placing = (*volume.GetSpacing(), *volume.GetOrigin(), *volume.GetDirection())
-        return volume.GetSize(), np.round(placing, 4).tolist()
-
-    for name in ("dicom", "nifti"):
-        shutil.rmtree(scratch / name, ignore_errors=True)
-        (scratch / name).mkdir(parents=True)
-    for number, path in enumerate(paths):
-        shutil.copy(path, scratch / "dicom" / f"{number}.dcm")
-    run("dcm2niix", "-b", "n", "-f", "v", "-o", scratch / "nifti", scratch / "dicom")
-    made = sorted((scratch / "nifti").glob("*.nii"))
-    # The header's dimensions, spacing and both of its affine transforms.
-    headers = [path.read_bytes()[:348] for path in made]
-    niftis = [(each[40:56], each[76:92], each[252:328]) for each in headers]
-    names = SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(scratch / "dicom"))
-    return niftis, geometry(SimpleITK.ReadImage(names))
 
 
 @pytest.mark.parametrize("key_images", [False, True])

@@ -12,6 +12,7 @@ from pydicom import uid
 from tests.support import peers
 from tests.support.images import slices, to_bytes
 from tests.support.tools import free_port, run, wait_for
+from tests.support.volumes import volumes
 
 pytestmark = pytest.mark.slow
 
@@ -148,7 +149,10 @@ def test_a_series_comes_as_its_originals_while_they_are_kept_and_then_as_lossy(t
 
     def exported(name):
         node.daic("export", "--accession", "A100", "-o", tmp_path / name)
-        return [pydicom.dcmread(each) for each in sorted((tmp_path / name).rglob("*.dcm"))]
+        return [pydicom.dcmread(each) for each in files_of(name)]
+
+    def files_of(name):
+        return sorted((tmp_path / name).rglob("*.dcm"))
 
     with peers.node(tmp_path / "a", config=settings(viewer, "keep_days = 1")) as node:
         node.send(*sources)
@@ -173,5 +177,7 @@ def test_a_series_comes_as_its_originals_while_they_are_kept_and_then_as_lossy(t
         assert {each.LossyImageCompression for each in plain} == {"01"}
         assert_exact(plain, stored)
         assert_exact(exported("lossy"), stored)
+        both = [volumes(each, tmp_path) for each in map(files_of, ("originals", "lossy"))]
+        assert both[0] == both[1] and both[0][0]
         again = node.daic("export", "--study", "1.9.0", "-o", tmp_path / "originals", status=2)
         assert "new folder" in again.stderr and len(list(tmp_path.glob("originals/**/*.*"))) == 4
