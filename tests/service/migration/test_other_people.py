@@ -2,12 +2,13 @@
 
 import json
 import shutil
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
 
 import numpy as np
 import pytest
 
+from daic_service.migration.state import State
 from tests.support import peers
 from tests.support.hospital import (
     OPEN,
@@ -137,7 +138,10 @@ def test_after_an_outage_an_erased_patient_stays_erased(site, method, count):
     pacs.proxy.mend()
     erase(pacs.web, "1.5.1")
     assert "stays deleted" in pacs.run("--replace")
-    daic("migrate", "--undo", "--state", pacs.state, status=int(count == 5))
+    # Series are replaced side by side, so chance decides whether one was finished by then.
+    with closing(State(pacs.state)) as state:
+        finished = any(each.kept and each.decision for each in state.records("1.5.1"))
+    daic("migrate", "--undo", "--state", pacs.state, status=int(finished))
     assert not pacs.held()
 
 
