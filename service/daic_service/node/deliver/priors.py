@@ -41,12 +41,12 @@ class Priors:
         """What is to be sent of the first one's series, each with the UID that it goes as."""
         objects, deliveries = self._ledger.objects, self._ledger.deliveries
         first = objects.with_id(due[0].object)
-        series = {row.id: row for row in objects.series_of(first) if row.action == "lossy"}
-        offered = offer(objects.series_of(first), self._parts.archive)
+        series = {row.id: row for row in objects.series_of(first)}
+        offered = offer(series.values(), self._parts.archive)
         is_exact = bool(offered) and all(each.is_as_received for each in offered)
-        forms = {key: (row.source_uid, str(row.result_uid)) for key, row in series.items()}
+        forms = {key: (row.source_uid, row.result_uid or row.source_uid) for key, row in series.items()}
         wanted = {key: pair[not is_exact] for key, pair in forms.items()}
-        others = {pair[is_exact] for pair in forms.values()}
+        others = {pair[is_exact] for pair in forms.values() if pair[0] != pair[1]}
         rows, held = [each for each in due if each.object in series], None
         with suppress(UnsupportedError):
             held = {each.uid for each in self._pacs.instances(first.study_uid)}
