@@ -44,7 +44,9 @@ class Priors:
         series = {row.id: row for row in objects.series_of(first)}
         offered = offer(series.values(), self._parts.archive)
         is_exact = bool(offered) and all(each.is_as_received for each in offered)
-        forms = {key: (row.source_uid, row.result_uid or row.source_uid) for key, row in series.items()}
+        forms = {
+            key: (row.source_uid, row.result_uid or row.source_uid) for key, row in series.items()
+        }
         wanted = {key: pair[not is_exact] for key, pair in forms.items()}
         others = {pair[is_exact] for pair in forms.values() if pair[0] != pair[1]}
         rows, held = [each for each in due if each.object in series], None

@@ -8,7 +8,9 @@ import numpy as np
 import pydicom
 import pytest
 from pydicom import uid
+from pynetdicom import build_role, evt
 
+from daic.dicom.derivation import new_item
 from tests.support import peers
 from tests.support.images import slices, to_bytes
 from tests.support.tools import free_port, run, wait_for
@@ -16,7 +18,7 @@ from tests.support.volumes import volumes
 
 pytestmark = pytest.mark.slow
 
-FIND = "1.2.840.10008.5.1.4.1.2.2.1"
+FIND, GET = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.3"
 PATIENTS = [
     ("P1", "Müller^Jan", "20200115", "081500", "A100"),
     ("P1", "Müller^Jan", "20210301", "143000", "A101"),
@@ -86,6 +88,22 @@ def move(port, viewer, level, *keys, to="VIEWER", flags=()):
     return call("movescu", port, "-S", level, *keys, flags=["-aem", to, "+P", viewer, *flags])
 
 
+def cancelled_get(port, study_uid):
+    """The last response. DCMTK cannot cancel at a moment that is sure to be in time."""
+
+    def store(event):
+        event.assoc.send_c_cancel(1, query_model=GET)
+        return 0
+
+    contexts = [(each, uid.ImplicitVRLittleEndian) for each in (GET, uid.CTImageStorage)]
+    role, handlers = build_role(uid.CTImageStorage, scp_role=True), [(evt.EVT_C_STORE, store)]
+    line = peers.associate(port, contexts, "VIEWER", ext_neg=[role], evt_handlers=handlers)
+    wanted = new_item(QueryRetrieveLevel="STUDY", StudyInstanceUID=study_uid)
+    *_, (last, _) = line.send_c_get(wanted, GET, msg_id=1)
+    line.release()
+    return last
+
+
 def assert_exact(found, sources):
     assert [each.SOPInstanceUID for each in found] == [each.SOPInstanceUID for each in sources]
     for one, source in zip(found, sources, strict=True):
@@ -133,7 +151,7 @@ def test_queries_match_as_in_orthanc_and_give_nothing_to_others(tmp_path):
         catalog.write_bytes(bytes(8192))
         wait_for(lambda: catalog.exists() and b"Smith" in catalog.read_bytes())
         assert find(port, "-P", "PATIENT", "PatientID") == ["P1", "p3"]
-        node.reload("")
+        node.reload("settle = 0")
         wait_for(lambda: not catalog.exists())
         line = peers.associate(port, [(FIND, uid.ImplicitVRLittleEndian)], "VIEWER")
         assert not line.is_established
@@ -158,6 +176,9 @@ def test_a_series_comes_as_its_originals_while_they_are_kept_and_then_as_lossy(t
         node.send(*sources)
         results = sorted(row["result_uid"] for row in node.settled())
         assert_exact(get(node.port, "STUDY", whole)[1], sources)
+        last = cancelled_get(node.port, "1.9.0")
+        counts = last.NumberOfCompletedSuboperations, last.NumberOfRemainingSuboperations
+        assert (last.Status, *counts) == (0xFE00, 1, 1)
         said, found = get(node.port, "IMAGE", f"SOPInstanceUID={results[0]}")
         assert not found and "Number of Failed Suboperations    : 1" in said
 
