@@ -21,6 +21,9 @@ LARGEST_PDU = 1 << 20
 _MOST_QUEUED_BYTES = 4 << 20
 #: The two AE titles in what follows an A-ASSOCIATE-RQ's type and length (PS3.8 9.3.2).
 _TITLES = slice(4, 36)
+#: Some scanners pad a title with NUL, or have a Latin-1 letter in it. DCMTK lets them, and so must
+#: daic. pynetdicom takes only what PS3.5 6.2 allows, as does the meta information of a file.
+_AS_TITLE = b" " + bytes(e if 32 <= e < 127 and e != ord("\\") else ord("?") for e in range(1, 256))
 
 
 def configure() -> None:
@@ -56,8 +59,8 @@ def tune(association: Association, idle_seconds: float) -> None:
             if not (more := line.recv(nr_bytes - len(data))):
                 break
             data += more
-        if is_request:  # Some scanners pad a title with NUL. DCMTK lets them, and so must daic.
-            data[_TITLES] = data[_TITLES].replace(b"\0", b" ")
+        if is_request:
+            data[_TITLES] = data[_TITLES].translate(_AS_TITLE)
         is_request = not association.is_established and nr_bytes == 6 and data[:1] == b"\1"
         return data
 

@@ -1,5 +1,6 @@
 """The node as a sender meets it."""
 
+import os
 import socket
 import ssl
 import time
@@ -290,3 +291,16 @@ def test_sigterm_lets_an_open_association_finish_and_archives_it(tmp_path):
 def test_wrong_settings_are_named(tmp_path, config, message):
     (tmp_path / "node.toml").write_text(f'archive = "archive"\nport = 0\n{config}')
     assert message in daic("serve", "--config", tmp_path / "node.toml", status=2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("title", "known_as"), [(b"R\xd6NTGEN", "R?NTGEN"), (b"CT\\1\t", "CT?1?")])
+def test_a_title_that_is_not_ascii_is_served(node, tmp_path, title, known_as):
+    source, title = tiny(), os.fsdecode(title)
+    source.SeriesInstanceUID = uid.generate_uid()
+    file = save(source, tmp_path / "file")
+    run("storescu", "-aet", title, "-aec", title, "127.0.0.1", node.port, file)
+    (row,) = rows_of(node, source)
+    meta = pydicom.dcmread(node.archive / row["path"]).file_meta
+    assert row["sender"] == meta.SendingApplicationEntityTitle == known_as
+    wait_for(lambda: f"from {known_as}" in node.log.read_text())
