@@ -783,6 +783,13 @@ class ReasonCode(StrEnum):
         "If the reference is needed, send the original series to the destination from another "
         "copy.",
     )
+    REJECTION_NOT_REPEATED = (
+        "rejection_not_repeated",
+        "it was rejected, and no rejection note could be made for its lossy copy",
+        "A rejection note names the original of this lossy image, and the node could not write the "
+        "same note for the lossy UID, so the result destinations still show the image.",
+        "Reject or delete the lossy image by hand at each result destination.",
+    )
     SERIES_UNREADABLE = (
         "series_unreadable",
         "an object of its series could not be read, so it is left",

@@ -29,6 +29,7 @@ NOT_GIVEN_BY_THE_CORE = {
     "patient_recycled",
     "quota_unknown",
     "referenced_in_pacs",
+    "rejection_not_repeated",
     "result_damaged",
     "upload_vanished",
     "not_smaller",

@@ -16,13 +16,14 @@ import numpy as np
 from daic.batch import jobs
 from daic.dicom.frames import Image
 from daic.dicom.reading import open_source, parsing
+from daic.dicom.values import text
 from daic.errors import DaicError, ImageError
 from daic.pipeline.scope.coverage import spaced_frames
 from daic.reasons import ReasonCode
 from daic.runtime.files import checksum, copy_into, publish, sync
 from daic.runtime.isolation import WorkerLostError, Workers
 from daic_service.files.envelope import Decoder
-from daic_service.files.header import with_header_of
+from daic_service.files.header import headers_differ, with_header_of
 from daic_service.files.integrity import has_checksum
 from daic_service.files.tree import place
 from daic_service.node.archive.pruning import is_promised
@@ -51,6 +52,7 @@ class _Correction:
     later: Sequence[Stored]
     #: The first one's file with the new header.
     draft: Path
+    content: Content
 
 
 def is_conflict(row: Stored) -> bool:
@@ -74,7 +76,8 @@ class Corrector:
                     why = f"{first.source_uid} cannot be compared or rewritten"
                     raise NotAcceptedError(f"{why}; correct it in each PACS") from None
                 drafts.callback(draft.unlink, missing_ok=True)
-                corrections.append(_Correction(first, later, draft))
+                content = self._read_back(draft, first, later[-1])
+                corrections.append(_Correction(first, later, draft, content))
             self._commit(rows, corrections)
         self._update_catalog(self._ledger.objects.fresh(corrections[0].first))
         return len(corrections)
@@ -115,6 +118,20 @@ class Corrector:
         draft = self._workers.call(with_header_of, theirs, ours, archive.scratch, timeout=_TIMEOUT)
         return copy_into(archive.scratch, ours) if draft == ours else draft
 
+    def _read_back(self, draft: Path, first: Stored, last: Stored) -> Content:
+        """It is about to replace both objects' files."""
+        sync(draft)
+        content = Content(checksum(draft), draft.stat().st_size)
+        ours, theirs = self._archive.file(first.current[0]), self._archive.file(last.path)
+        with suppress(ImageError, WorkerLostError):
+            is_right = self._workers.call(_has_header, draft, theirs, ours, timeout=_TIMEOUT)
+            if is_right and self._decoder.same_pixels(draft, ours):
+                return content
+        raise NotAcceptedError(
+            f"the corrected file of {first.source_uid} was wrong when it was read back; check the "
+            "archive's disk, and try again"
+        )
+
     def _has_same_pixels(self, first: Stored, ours: Path, theirs: Path) -> bool:
         if not first.is_lossy:
             return self._decoder.same_pixels(ours, theirs)
@@ -152,8 +169,7 @@ class Corrector:
         for file, sha256 in ((archive.file(old), old_sha256), (kept, first.original_sha256)):
             if has_checksum(file, sha256):
                 self._ledger.inventory.post(archive.post(file, str(sha256)))
-        sync(correction.draft)
-        content = Content(checksum(correction.draft), correction.draft.stat().st_size)
+        content = correction.content
         path = place(archive.root, first.study_uid, series_of(first, uid), uid, content.sha256)
         publish(correction.draft, archive.root / path)
         archive.give_to_owner(archive.root / path)
@@ -204,6 +220,16 @@ def accept_from_trusted(parts: Parts) -> bool:
             for row in (member, *conflicts):
                 objects.try_later(row, min(1 + time.time() - row.received_at, _RETRY_SECONDS))
     return True
+
+
+def _has_header(draft: Path, theirs: Path, ours: Path) -> bool:
+    """Whether it has the values of `theirs`, under the UIDs of `ours`."""
+
+    def uids(path: Path) -> list[str]:
+        with path.open("rb") as file, open_source(file) as source, parsing():
+            return [text(source.header, each) for each in ("SOPInstanceUID", "SeriesInstanceUID")]
+
+    return uids(draft) == uids(ours) and not headers_differ(theirs, draft)
 
 
 def _largest_error(one: Path, other: Path) -> float:

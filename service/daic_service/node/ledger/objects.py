@@ -221,7 +221,8 @@ class Objects:
             values = {"restored_path": str(path), "original_sha256": content.sha256}
             values["original_bytes"] = content.size
         labels = {key: getattr(like, key) for key in ("accession", "patient", "study_date")}
-        self._set(stored, state=stored.state, **values, **labels)  # `state` has the totals follow.
+        # `state` has the totals follow.
+        self._set(stored, state=stored.state, corrected=1, **values, **labels)
 
     def reject(self, stored: Stored) -> None:
         self._set(stored, rejected=1)

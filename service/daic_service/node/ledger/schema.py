@@ -163,6 +163,7 @@ ALTER TABLE objects ADD COLUMN patient TEXT;
 ALTER TABLE objects ADD COLUMN modality TEXT NOT NULL DEFAULT '';
 ALTER TABLE objects ADD COLUMN study_date TEXT NOT NULL DEFAULT '';
 ALTER TABLE objects ADD COLUMN rejected INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE objects ADD COLUMN corrected INTEGER NOT NULL DEFAULT 0;
 
 ALTER TABLE deliveries ADD COLUMN replaces INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE deliveries ADD COLUMN asked TEXT;
@@ -287,7 +288,7 @@ CREATE VIEW objects AS SELECT
     shadow_bytes, original, original_sha256, original_bytes, kept_at, restored_path, wanted,
     frame_uid, sop_class, accession, routes, review_on, committed, settled_at, pruned_at, pack,
     restore_codec, flag_code, asked, promised_to, acquisition, patient, modality, study_date,
-    rejected
+    rejected, corrected
 FROM instances
 """
 SCHEMA = Schema(

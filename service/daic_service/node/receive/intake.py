@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from daic.batch import jobs
-from daic.runtime.files import publish, sync
+from daic.runtime.files import copy_into, publish, sync
 from daic.runtime.isolation import WorkerLostError
 from daic_service.files.tree import is_intact
 from daic_service.node.context import Parts
@@ -15,6 +15,7 @@ from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
 from daic_service.node.receive import rejections
 from daic_service.node.receive.identity import Identity, Questions, identify, identify_unread
+from daic_service.node.receive.rejections import Translation
 
 _AT_ONCE = 32
 
@@ -68,9 +69,14 @@ class Intake:
                 )
                 del arrivals[path]
                 path.unlink()
+        translations = {
+            path: rejections.translate(path, identity, self._parts)
+            for path, identity in arrivals.items()
+            if identity.rejection and not self._known(identity.sha256)
+        }
         with self._ledger.lock:
             with self._ledger.transaction():
-                self._record(arrivals)
+                self._record(arrivals, translations)
             for path, identity in arrivals.items():
                 row, spooled = self._known(identity.sha256), self._archive.spool / identity.sha256
                 if row and row.state == "waiting" and not spooled.exists():
@@ -79,7 +85,9 @@ class Intake:
                     path.unlink()
         sync(self._archive.spool)
 
-    def _record(self, arrivals: dict[Path, Identity]) -> None:
+    def _record(
+        self, arrivals: dict[Path, Identity], translations: dict[Path, Translation]
+    ) -> None:
         objects, dispatcher = self._ledger.objects, self._parts.dispatcher
         repeats: dict[tuple[str, ...], list[Stored]] = defaultdict(list)
         for path, identity in arrivals.items():
@@ -87,14 +95,17 @@ class Intake:
             if identity.urgent:
                 self._ledger.deliveries.hurry(study)
             if known := self._known(identity.sha256):
-                self._repair(known, path, identity)
+                if known.corrected:
+                    self._pass_over(known, path)
+                else:
+                    self._repair(known, path, identity)
                 objects.reroute(known, identity.routes)
                 row = objects.fresh(known)
                 repeats[sender, study, row.series_uid or row.source_sha256].append(row)
             else:
-                row = self._enter(path, identity)
+                row = self._enter(path, identity, translations.get(path, {}))
             self._parts.story.add(study, "repeated" if known else "received", sender=sender)
-            if not rejections.is_translation(path):
+            if not (row.corrected or rejections.is_translation(path)):
                 dispatcher.original(row, path, identity.file_sha256, sender)
         for (sender, *_), rows in repeats.items():
             dispatcher.results_again(list({row.id: row for row in rows}.values()), sender)
@@ -103,7 +114,7 @@ class Intake:
     def _known(self, sha256: str) -> Stored | None:
         return self._ledger.objects.with_checksum(sha256)
 
-    def _enter(self, path: Path, identity: Identity) -> Stored:
+    def _enter(self, path: Path, identity: Identity, translation: Translation) -> Stored:
         status, member, policy = path.stat(), identity.member, self._parts.setup.policy
         # Passed on, the node's own note would have another PACS delete what it should keep.
         own_note = identity.is_note and self._ledger.deliveries.has_withdrawn(member.study)
@@ -111,7 +122,8 @@ class Intake:
         if rejections.is_translation(path):
             routes, protected = tuple(rejections.routes_of(identity, self._ledger)), set()
         elif identity.rejection:  # The other images keep their UIDs, so the note itself fits them.
-            protected -= rejections.apply(path, identity, self._archive, self._ledger)
+            rejections.apply(identity, translation, self._ledger)
+            protected -= translation.keys()
         row = self._ledger.objects.enter(
             Content(identity.sha256, status.st_size),
             min(status.st_mtime, time.time()),
@@ -123,6 +135,13 @@ class Intake:
         frames = not all("shared-frame" in each.allow for each in (policy, *policy.variants))
         self._ledger.objects.protect(() if own_note else protected, frames=frames)
         return row
+
+    def _pass_over(self, row: Stored, path: Path) -> None:
+        """A copy with the header from before a correction must not replace anything."""
+        archive, (name, sha256, _), fate = self._archive, row.current, "is not kept or forwarded"
+        if name and not is_intact(archive.file(name), sha256):  # These may be the only pixels.
+            fate = f"is kept as {archive.set_aside(copy_into(archive.scratch, path))}"
+        log.warning("%s came again with its old header, and that copy %s", row.source_uid, fate)
 
     def _repair(self, row: Stored, path: Path, identity: Identity) -> None:
         """The archive may have lost, purged or pruned something that this copy can replace."""

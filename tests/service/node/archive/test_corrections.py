@@ -1,15 +1,21 @@
 """A study that is sent again with a corrected header."""
 
 import copy
+from contextlib import closing
 
 import numpy as np
 import pydicom
 import pytest
 
+from daic.runtime.isolation import Workers
+from daic_service.files.header import with_header_of
+from daic_service.node.archive.corrections import Corrector, NotAcceptedError
+from daic_service.node.folders import Archive
+from daic_service.node.ledger import Ledger
 from tests.support import hospital, peers
 from tests.support.images import head, image, slices
 from tests.support.peers import destination, held_by
-from tests.support.tools import records, wait_for
+from tests.support.tools import free_port, records, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -100,3 +106,73 @@ def test_a_third_header_stays_and_a_pacs_that_ignores_the_correction_is_named(tm
             errors = {each["target"]: each["error"] for each in held()}
             assert "keeps the old header" in errors["deaf"] and "corrected" in errors["edited"]
             assert names(held_by(web).values(), 0) == ["Third^Name"] * 2
+
+
+class InProcess(Workers):
+    """`spoil` changes the bytes of each file that is written with a new header."""
+
+    def __init__(self, spoil=bytes):
+        self.spoil = spoil
+
+    def call(self, function, *arguments, timeout):
+        result = function(*arguments)
+        if function is with_header_of:
+            result.write_bytes(self.spoil(result.read_bytes()))
+        return result
+
+
+def accept(node, row, workers):
+    archive = Archive(node.archive)
+    with closing(Ledger(archive.ledger)) as ledger:
+        Corrector(archive, ledger, workers).accept(ledger.objects.with_id(row["id"]))
+
+
+@pytest.fixture(scope="module")
+def node(tmp_path_factory):
+    with peers.node(tmp_path_factory.mktemp("node") / "a", config="keep_days = 0") as running:
+        yield running
+
+
+def rows_of(node, number):
+    return [row for row in node.settled() if row["study_uid"] == f"1.6.{number}"]
+
+
+def test_a_rewritten_file_is_read_back_before_the_old_one_goes(node):
+    picture = study(4)[2:]
+    node.send(*picture, *corrected(picture))
+    row, _ = rows_of(node, 4)
+    before = {each: each.read_bytes() for each in node.files()}
+    for spoil in (
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:-200] + bytes(100) + data[-100:],
+        lambda data: data.replace(b"Right^", b"Wrong^"),
+        lambda data: data.replace(row["source_uid"].encode(), b"1" * len(row["source_uid"])),
+    ):
+        with pytest.raises(NotAcceptedError, match="read back"):
+            accept(node, row, InProcess(spoil))
+        assert {each: each.read_bytes() for each in node.files()} == before
+    accept(node, row, InProcess())
+    assert names(map(pydicom.dcmread, node.files()), 4) == ["Right^Name"]
+
+
+def test_the_old_header_does_not_come_back_when_it_is_sent_again(node):
+    def originals():
+        return [row["original"] for row in rows_of(node, 5)[:2]]
+
+    old, port = study(5), free_port()
+    node.send(*old)
+    node.settled()
+    node.send(*corrected(old))
+    for row in rows_of(node, 5)[1:3]:
+        accept(node, row, InProcess())
+    wait_for(lambda: originals() == ["purged"] * 2)
+    (node.archive / rows_of(node, 5)[2]["path"]).unlink()
+    with peers.pacs(port) as got:
+        node.reload(destination("reading", port, "original"))
+        node.send(*old)
+        node.delivered()
+    assert originals() == ["purged"] * 2 and got == []
+    assert names(map(pydicom.dcmread, node.files()), 5) == ["Right^Name"] * 2
+    (aside,) = (node.archive / ".daic/set-aside").iterdir()
+    assert pydicom.dcmread(aside).PixelData == old[2].PixelData
+    assert "old header" in node.log.read_text()
