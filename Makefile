@@ -12,7 +12,8 @@ Federal University of Pará, 2019 (github.com/luaffjk/AQV-RB).
 NEWER_PYTHON ?= $(shell for each in python3.14 python3.13 python3.12 \
 	$$(ls -dr "$$(pyenv root 2>/dev/null)"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	"$$each" -c '' 2>/dev/null && echo "$$each" && break; done)
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+WORKERS ?= auto
+PYTEST = $(BIN)/pytest -n $(WORKERS) --maxprocesses 4
 READERS ?= elements fragments packets
 FUZZ_SECONDS ?= 600
 HISTORIES ?= 20000
@@ -26,6 +27,8 @@ demo: $(VENV)/.run
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
+# These spend much of their time waiting for a peer or a timer.
+test-slow: WORKERS = $(shell expr $$(nproc) + 1)
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
 

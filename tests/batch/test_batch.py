@@ -245,7 +245,7 @@ def test_a_stopped_run_leaves_whole_files_and_a_rerun_finishes(stop, many, out):
     command = [*DAIC, "compress", source, "-o", out, "--jobs", 1, "--json"]
     # Nobody reads the records, so the run cannot finish before the signal.
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "pipesize": 4096}
-    with background(command, **pipes) as process:
+    with background(command, fresh=True, **pipes) as process:
         wait_for(lambda: len(list(out.glob("*.dcm"))) >= 2)
         workers = psutil.Process(process.pid).children()
         process.send_signal(stop)

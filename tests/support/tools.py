@@ -1,6 +1,7 @@
 """Runs daic and other programs as a user would."""
 
 import atexit
+import itertools
 import json
 import os
 import shutil
@@ -14,6 +15,8 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+
+from tests.support import fork_server
 
 ROOT = Path(__file__).parents[2]
 DATA = (ROOT / os.environ.get("DAIC_DATA", "../shared/data")).resolve()
@@ -35,15 +38,49 @@ def run(program, *arguments, status=0):
     return done
 
 
-def daic(*arguments, status=0, env=None, **options):
-    done = subprocess.run(
-        [*DAIC, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        env=os.environ | (env or {}),
-        timeout=400,
-        **options,
-    )
+@cache
+def _fork_servers():
+    """Their addresses in turn. There are two, each with its own hash seed, so that a result which
+    depends on the order of a set still differs from one run to the next."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    addresses = [f"{folder}/{n}" for n in range(2)]
+    for address, for_workers in zip(addresses, reversed(addresses), strict=True):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+            listener.bind(address)
+            listener.listen()
+            server = subprocess.Popen(
+                [sys.executable, "-P", fork_server.__file__, str(listener.fileno()), for_workers],
+                # Python notes at its start whether these can seek, and a command's often cannot.
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=[listener.fileno()],
+                env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            )
+        atexit.register(server.wait)
+        atexit.register(server.stdin.close)
+    return itertools.cycle(addresses)
+
+
+def _start(command, *, env=None, fresh=False, **options):
+    """daic is forked, unless it must be `fresh` or needs what only a new interpreter takes up."""
+    command = list(map(str, command))
+    plain = not (fresh or env) and options.keys() <= {"stdout", "stderr", "text", "cwd"}
+    # The benchmarks come here too, and must measure what a user gets.
+    testing = "PYTEST_CURRENT_TEST" in os.environ and not os.environ.get("DAIC_TEST_FRESH")
+    if testing and plain and command[: len(DAIC)] == DAIC:
+        return fork_server.Forked(next(_fork_servers()), command, **options)
+    return subprocess.Popen(command, env=os.environ | (env or {}), **options)
+
+
+def daic(*arguments, status=0, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with _start([*DAIC, *arguments], **pipes, **options) as process:
+        try:
+            said = process.communicate(timeout=400)
+        finally:
+            process.kill()
+    done = subprocess.CompletedProcess(process.args, process.returncode, *said)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
@@ -95,12 +132,10 @@ def loopback_only():
 
 
 @contextmanager
-def background(command, *, port=None, env=None, **options):
+def background(command, *, port=None, **options):
     """Waits for the port, if one is given."""
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
-    with subprocess.Popen(
-        list(map(str, command)), env=os.environ | (env or {}), **options
-    ) as process:
+    with _start(command, **options) as process:
         try:
             if port:
                 wait_for(lambda: process.poll() is not None or listening(port))

@@ -201,7 +201,7 @@ def test_kills_during_routing_late_loss_restoring_and_pruning_lose_nothing(tmp_p
                 f"1.7.{chance.randrange(3)}",
             ]
             with background(command):
-                time.sleep(chance.uniform(0.8, 1.8))
+                time.sleep(chance.uniform(0.3, 1.0))
 
         with rounds(5, WAITS, 0.7, lambda node: scan(node, 6)) as node:
             scan(node, 99)
