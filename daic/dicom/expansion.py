@@ -35,6 +35,7 @@ def expand(file: IO[bytes], target: IO[bytes], syntax: str, scratch: Path | None
     """`syntax` is explicit or implicit VR little endian."""
     # pydicom converts a value when it is first asked for, so any step can meet a bad one.
     with open_source(file, scratch) as source, spool(scratch) as pixels, parsing():
+        _ = source.header  # Read first, it saves reading the header twice.
         header = source.parse()
         if source.syntax not in NATIVE:
             _expand_icons(header, source.syntax, 0)

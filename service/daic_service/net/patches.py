@@ -8,10 +8,10 @@ import io
 import logging
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
-from pynetdicom import _config
+from pynetdicom import _config, evt
 from pynetdicom.association import Association
 from pynetdicom.dimse_messages import DIMSEMessage
 from pynetdicom.events import Event
@@ -78,7 +78,8 @@ def keep_responses(association: Association) -> None:
 
 def stream(association: Association) -> None:
     """pynetdicom would read a whole file into its queue, or into one PDU, before it is sent."""
-    answer: Any = association.acceptor.primitive
+    peer = association.requestor if association.is_acceptor else association.acceptor
+    answer: Any = peer.primitive
     size = answer.maximum_length_received = min(
         answer.maximum_length_received or LARGEST_PDU, LARGEST_PDU
     )
@@ -92,6 +93,32 @@ def stream(association: Association) -> None:
         put(primitive)
 
     dul.send_pdu = send_pdu  # type: ignore[method-assign]
+
+
+def serve_instead(
+    association: Association, services: Mapping[str, str], handler: Callable[[Event], None]
+) -> None:
+    """For a SOP class and the service that `services` gives it, `handler` sends the responses."""
+    serve, dimse = association._serve_request, association.dimse
+    stream(association)
+
+    def serve_request(msg: Any, context_id: int) -> None:
+        context = association._accepted_cx.get(context_id)
+        service = context and services.get(str(context.abstract_syntax))
+        if not (context and service == msg.msg_type and msg.is_valid_request):
+            return serve(msg, context_id)
+        dimse.cancel_req = {}
+        details = {"request": msg, "context": context.as_tuple}
+        details["_is_cancelled"] = lambda number: number in dimse.cancel_req
+        kind = evt.EVT_C_GET if service == "C-GET" else evt.EVT_C_MOVE
+        association._is_paused = True  # This thread is the reactor that a C-STORE waits for.
+        try:
+            return handler(Event(association, kind, details))
+        finally:
+            association._is_paused = False
+            association.dul._idle_timer.restart()  # The caller of a C-MOVE is rightly silent.
+
+    association._serve_request = serve_request  # type: ignore[method-assign]
 
 
 def receive_into(event: Event, buffer: Callable[[DIMSEMessage], io.BytesIO]) -> None:

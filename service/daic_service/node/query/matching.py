@@ -64,7 +64,13 @@ def _range(keyword: str, wanted: str, form: str) -> Test:
     def test(held: str) -> bool:
         if not held:  # An unknown value of a required key matches (C.2.2.1.2).
             return keyword in ("StudyDate", "StudyTime")
-        held = held.replace(":", "").ljust(6, "0") if is_time else held.replace(".", "")
+        held = _full_time(held) if is_time else held.replace(".", "")
         return held >= first and (not last or held[: len(last)] <= last)
 
     return test
+
+
+def _full_time(text: str) -> str:
+    """Times match by their meaning, so 2230 is 223000.000000 (C.2.2.2.1.3)."""
+    whole, _, fraction = text.replace(":", "").partition(".")
+    return f"{whole:0<6}.{fraction:0<6}"

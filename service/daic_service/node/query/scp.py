@@ -1,53 +1,37 @@
-"""Answers C-FIND, C-MOVE and C-GET, as pynetdicom's handlers."""
+"""The Query/Retrieve SCP: answers C-FIND itself, and starts each retrieval."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
-import pydicom
-from pydicom import Dataset, config, uid
+from pydicom import Dataset, config
 from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import DataElement
-from pynetdicom import build_context, evt
-from pynetdicom.association import Association
 from pynetdicom.events import Event
-from pynetdicom.presentation import PresentationContext
 
 from daic.dicom.derivation import new_item
-from daic.dicom.reading import parsing
-from daic.errors import DaicError
 from daic.runtime.isolation import Workers
-from daic.runtime.wording import counted
-from daic_service.files.envelope import PLAIN, Decoder, Envelope
-from daic_service.net import patches
-from daic_service.net.association import MOST_CONTEXTS
+from daic_service.files.envelope import Decoder
 from daic_service.node.context import Parts
 from daic_service.node.log import log
 from daic_service.node.query.catalog import Attributes
 from daic_service.node.query.indexer import BehindError, Indexer
 from daic_service.node.query.matching import IdentifierError
-from daic_service.node.query.offer import Offered, file_of, place_of
-from daic_service.node.query.search import Identifier, Search
-from daic_service.originals.store import GoneError, Originals
+from daic_service.node.query.offer import Offered
+from daic_service.node.query.retrieval import Retrieval
+from daic_service.node.query.search import PATIENT_ROOT, STUDY_ROOT, Identifier, Search
 
-_PATIENT_ROOT, _STUDY_ROOT = (f"1.2.840.10008.5.1.4.1.2.{n}" for n in (1, 2))
-MODELS = frozenset(f"{root}.{n}" for root in (_PATIENT_ROOT, _STUDY_ROOT) for n in (1, 2, 3))
-_VERIFICATION = "1.2.840.10008.1.1"
+MODELS = frozenset(f"{root}.{n}" for root in (PATIENT_ROOT, STUDY_ROOT) for n in (1, 2, 3))
+#: The service of each class that retrieves.
+RETRIEVALS = {
+    f"{root}.{n}": service
+    for root in (PATIENT_ROOT, STUDY_ROOT)
+    for n, service in ((2, "C-MOVE"), (3, "C-GET"))
+}
 _PENDING, _SOME_KEYS_UNSUPPORTED, _CANCELLED = 0xFF00, 0xFF01, 0xFE00
-_BAD_IDENTIFIER, _FIND_BUSY, _RETRIEVE_BUSY = 0xA900, 0xA700, 0xA701
-_OF_THE_MESSAGE = {"SpecificCharacterSet", "RetrieveAETitle", "InstanceAvailability"}
+_BAD_IDENTIFIER, _BUSY = 0xA900, 0xA700
+_OF_THE_MESSAGE = {"SpecificCharacterSet", "TimezoneOffsetFromUTC"}
+_ALWAYS_RETURNED = {"QueryRetrieveLevel", "RetrieveAETitle", "InstanceAvailability"}
 
 Response = tuple[int | Dataset, Dataset | None]
-
-
-@dataclass(frozen=True)
-class _Retrieval:
-    members: Sequence[Offered] = ()
-    #: The UIDs that were asked for and are not offered. Above the instance's level they are empty.
-    lacking: Sequence[str] = ()
-    refusal: Dataset | None = None
 
 
 class Provider:
@@ -67,7 +51,7 @@ class Provider:
     def on_find(self, event: Event) -> Iterator[Response]:
         count, outcome = 0, ""
         try:
-            wanted = _identifier(event)
+            wanted = Identifier.of(event)
             for found, members in self._search().matches(wanted):
                 if event.is_cancelled:
                     outcome = ", and was cancelled"
@@ -77,38 +61,13 @@ class Provider:
                 yield self._answer(wanted, found, members)
         except (IdentifierError, BehindError) as error:
             outcome = f", and was refused: {error}"
-            yield _refusal(error, _FIND_BUSY), None
+            status = _BUSY if isinstance(error, BehindError) else _BAD_IDENTIFIER
+            yield new_item(Status=status, ErrorComment=str(error)[:64]), None
         finally:
             log.info("A C-FIND from %s had %d matches%s", _caller(event), count, outcome)
 
-    def on_get(self, event: Event) -> Iterator[Any]:
-        retrieval = self._retrieval(event)
-        yield _count(retrieval)
-        yield from self._send(retrieval, event, event.assoc, "C-GET")
-
-    def on_move(self, event: Event) -> Iterator[Any]:
-        title = str(event.move_destination or "").strip()
-        if not (known := self._parts.setup.move_destination(title)):
-            log.warning("Refused a C-MOVE from %s: %r is no known address", _caller(event), title)
-            yield None, None
-            return
-        (peer, caller), retrieval, lines = known, self._retrieval(event), list[Association]()
-
-        def on_connect(opened: Event) -> None:
-            patches.tune(opened.assoc, caller.patience)
-            patches.keep_responses(opened.assoc)
-            opened.assoc.network_timeout, opened.assoc.dimse_timeout = None, 10 * caller.patience
-            lines.append(opened.assoc)
-
-        options = {
-            "contexts": self._contexts(retrieval.members),
-            "evt_handlers": [(evt.EVT_CONN_OPEN, on_connect)],
-            "tls_args": (caller.tls, peer.host) if caller.tls else None,
-        }
-        log.info("A C-MOVE from %s goes to %s", _caller(event), peer)
-        yield peer.host, peer.port, options
-        yield _count(retrieval)
-        yield from self._send(retrieval, event, lines[0], "C-MOVE")
+    def on_retrieve(self, event: Event) -> None:
+        Retrieval(event, self._parts, self._decoder).run(self._search)
 
     def _search(self) -> Search:
         return Search(self._parts.archive, self._parts.ledger, self._indexer.current())
@@ -122,7 +81,7 @@ class Provider:
             "RetrieveAETitle": self._parts.setup.config.ae_title,
             "InstanceAvailability": "NEARLINE" if packed else "ONLINE",
         }
-        keys = {*wanted.keys, wanted.unique_key, "QueryRetrieveLevel", "RetrieveAETitle"}
+        keys = {*wanted.keys, *wanted.unique_keys, *_ALWAYS_RETURNED}
         values, answer = {key: found[key] for key in keys & found.keys()}, Dataset()
         if not (text := "".join(values.values())).isascii():
             latin = wanted.keys.get("SpecificCharacterSet") == ["ISO_IR 100"] and max(text) <= "ÿ"
@@ -130,90 +89,8 @@ class Provider:
         for key, value in values.items():
             answer.add(_element(key, value))
         unsupported = keys - found.keys() - _OF_THE_MESSAGE - {""}
+        unsupported |= {e for e in values if "Related" in e and wanted.keys[e]}  # Never matched.
         return _SOME_KEYS_UNSUPPORTED if unsupported else _PENDING, answer
-
-    def _retrieval(self, event: Event) -> _Retrieval:
-        try:
-            wanted = _identifier(event)
-            if not (asked := wanted.literal.get(key := wanted.unique_key)):
-                raise IdentifierError(f"{key} must be given, with no wildcard")
-            matches = list(self._search().matches(wanted))
-            if key == "PatientID" and len(matches) > len(asked):
-                raise IdentifierError("that ID has several issuers; give IssuerOfPatientID")
-        except (IdentifierError, BehindError) as error:
-            return _Retrieval(refusal=_refusal(error, _RETRIEVE_BUSY))
-        missing = sorted(set(asked) - {found[key] for found, _ in matches})
-        lacking = missing if wanted.level == "IMAGE" else [""] * len(missing)
-        return _Retrieval([each for _, members in matches for each in members], lacking)
-
-    def _contexts(self, members: Sequence[Offered]) -> list[PresentationContext]:
-        """One for each class as it is stored, and one to decode into."""
-        offers: dict[tuple[str, ...], None] = {}
-        for each in members:
-            offers[each.row.sop_class, *PLAIN] = None
-            with suppress(DaicError, OSError):
-                envelope = Envelope.of(place_of(each, self._parts.archive))
-                offers[envelope.sop_class, *PLAIN] = None
-                offers[envelope.sop_class, envelope.syntax] = None
-        contexts = [build_context(_VERIFICATION)]
-        for sop_class, *syntaxes in sorted(offers, key=len, reverse=True):
-            with suppress(ValueError):
-                contexts.append(build_context(sop_class, syntaxes))
-        return contexts[:MOST_CONTEXTS]
-
-    def _send(
-        self, retrieval: _Retrieval, event: Event, line: Association, service: str
-    ) -> Iterator[Response]:
-        who = _caller(event)
-        if retrieval.refusal:
-            log.warning("Refused a %s from %s: %s", service, who, retrieval.refusal.ErrorComment)
-            yield retrieval.refusal, None
-            return
-        studies = sorted({each.row.study_uid for each in retrieval.members})
-        log.info(
-            "A %s from %s gets %s of %s, and %d that it asks for are not here",
-            *(service, who, counted(len(retrieval.members), "instance")),
-            *(", ".join(studies) or "no study", len(retrieval.lacking)),
-        )
-        # pynetdicom counts a data set that it cannot send as a failed sub-operation.
-        yield from ((_PENDING, _unsendable(each)) for each in retrieval.lacking)
-        taken = {(e.abstract_syntax, e.transfer_syntax[0]) for e in line.accepted_contexts}
-        began, idle, series = time.monotonic(), event.assoc.network_timeout or 0, None
-        with closing(self._parts.archive.originals()) as originals:
-            for each in retrieval.members:
-                if series != (series := each.series):
-                    originals.close()
-                if event.is_cancelled:
-                    yield _CANCELLED, None
-                    return
-                try:
-                    dataset = self._dataset(each, originals, taken)
-                except (DaicError, OSError) as error:
-                    log.error("%s cannot be sent to %s: %s", each.uid, who, error)
-                    dataset = _unsendable(each.uid)
-                # The caller of a C-MOVE is rightly silent while it waits.
-                event.assoc.network_timeout = idle + time.monotonic() - began
-                yield _PENDING, dataset
-
-    def _dataset(self, each: Offered, originals: Originals, taken: set[Any]) -> Dataset:
-        envelope = Envelope.of(file_of(each, self._parts.archive, self._parts.ledger, originals))
-        syntaxes = [envelope.syntax, *PLAIN]
-        if each.row.restore_codec and envelope.syntax == uid.JPEGLSLossless:
-            syntaxes.append(syntaxes.pop(0))  # It was the node's choice, and not all can read it.
-        if not (syntax := next((e for e in syntaxes if (envelope.sop_class, e) in taken), None)):
-            raise GoneError("the receiver takes its SOP class in no syntax on offer")
-        with self._decoder.as_syntax(envelope, syntax) as file, parsing():
-            return pydicom.dcmread(file)
-
-
-def _identifier(event: Event) -> Identifier:
-    is_patient_root = event.context.abstract_syntax.startswith(f"{_PATIENT_ROOT}.")
-    try:
-        with parsing():
-            dataset = event.identifier
-    except DaicError:
-        raise IdentifierError("the identifier cannot be read") from None
-    return Identifier(dataset, patient_root=is_patient_root)
 
 
 def _element(keyword: str, text: str) -> DataElement:
@@ -224,19 +101,6 @@ def _element(keyword: str, text: str) -> DataElement:
         return DataElement(keyword, vr, value, validation_mode=config.IGNORE)
     except (ValueError, OverflowError):
         return DataElement(keyword, vr, None)
-
-
-def _count(retrieval: _Retrieval) -> int:
-    return len(retrieval.members) + len(retrieval.lacking) or 1
-
-
-def _refusal(error: Exception, busy: int) -> Dataset:
-    status = busy if isinstance(error, BehindError) else _BAD_IDENTIFIER
-    return new_item(Status=status, ErrorComment=str(error)[:64])
-
-
-def _unsendable(instance: str) -> Dataset:
-    return new_item(SOPInstanceUID=instance) if instance else new_item(Modality="")
 
 
 def _caller(event: Event) -> str:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from pydicom import Dataset
+from pynetdicom.events import Event
 
 from daic.dicom.reading import parsing
 from daic.errors import ImageError
@@ -14,6 +15,7 @@ from daic_service.node.query.indexer import values_of
 from daic_service.node.query.matching import IdentifierError, is_literal, matcher
 from daic_service.node.query.offer import Offered, offer
 
+PATIENT_ROOT, STUDY_ROOT = (f"1.2.840.10008.5.1.4.1.2.{n}" for n in (1, 2))
 #: From the top down: each level's unique key, the other keys that it matches, and its counts.
 LEVELS = {
     "PATIENT": (*PATIENT,),
@@ -25,7 +27,8 @@ _FROM_THE_LEDGER = ("ModalitiesInStudy", "SOPClassesInStudy")
 
 
 class Identifier:
-    def __init__(self, dataset: Dataset, *, patient_root: bool) -> None:
+    def __init__(self, dataset: Dataset, *, patient_root: bool, unique_only: bool = False) -> None:
+        """A retrieval goes by the unique keys alone (C.4.2.3.1). An issuer is part of an ID."""
         try:
             with parsing():
                 #: The values of each key that the request has.
@@ -38,9 +41,23 @@ class Identifier:
             raise IdentifierError("the Query/Retrieve Level is missing or not of this model")
         self.unique_key = LEVELS[self.level][0]
         above = levels[: levels.index(self.level) + 1]
+        #: Of its level, and of those above it in its model.
+        self.unique_keys = [LEVELS[level][0] for level in above[not patient_root :]]
         wanted = [key for level in above for key in LEVELS[level] if key in self.keys]
+        if unique_only:
+            wanted = [key for key in wanted if key in (*self.unique_keys, *PATIENT[:2])]
         self._tests = {k: test for k in wanted if (test := matcher(k, self.keys[k]))}
         self.literal = {k: self.keys[k] for k in self._tests if is_literal(k, self.keys[k])}
+
+    @classmethod
+    def of(cls, event: Event, *, unique_only: bool = False) -> "Identifier":
+        try:
+            with parsing():
+                dataset = event.identifier
+        except ImageError:
+            raise IdentifierError("the identifier cannot be read") from None
+        is_patient_root = event.context.abstract_syntax.startswith(f"{PATIENT_ROOT}.")
+        return cls(dataset, patient_root=is_patient_root, unique_only=unique_only)
 
     def matches(self, found: Attributes, keywords: Iterable[str]) -> bool:
         return all(self._tests[key](found.get(key, "")) for key in keywords if key in self._tests)
@@ -64,6 +81,20 @@ class Search:
                     yield series, part
                 else:
                     yield from self._instances(wanted, series, part)
+
+    def members(self, wanted: Identifier) -> tuple[list[Offered], list[str]]:
+        """What a retrieval gets, and the UID of each thing that it asks for in vain.
+
+        Above the instance's level those UIDs are empty.
+        """
+        if not (asked := wanted.literal.get(key := wanted.unique_key)):
+            raise IdentifierError(f"{key} must be given, with no wildcard")
+        matches = list(self.matches(wanted))
+        if key == "PatientID" and len(matches) > len({found[key] for found, _ in matches}):
+            raise IdentifierError("that ID has several issuers; retrieve each study instead")
+        missing = sorted(set(asked) - {found[key] for found, _ in matches})
+        lacking = missing if wanted.level == "IMAGE" else [""] * len(missing)
+        return [each for _, members in matches for each in members], lacking
 
     def _patients(self, wanted: Identifier) -> Iterator[tuple[Attributes, list[Offered]]]:
         """A patient has the name that the newest of their studies has."""

@@ -14,15 +14,16 @@ from pynetdicom.events import Event
 from pynetdicom.transport import RequestHandler, ThreadedAssociationServer
 
 from daic_service.net.association import application_entity
+from daic_service.net.commitment import INSTANCE, NO_SUCH_INSTANCE
 from daic_service.net.http_server import cannot_listen
-from daic_service.net.patches import stop_waiting, tune
+from daic_service.net.patches import serve_instead, stop_waiting, tune
 from daic_service.net.reception import Reception
 from daic_service.node.commitment.scp import Answerer
 from daic_service.node.commitment.scu import take_report
 from daic_service.node.context import Parts
 from daic_service.node.erasure.arrivals import refusal_of
 from daic_service.node.log import log
-from daic_service.node.query.scp import MODELS, Provider
+from daic_service.node.query.scp import MODELS, RETRIEVALS, Provider
 from daic_service.node.receive import negotiation
 from daic_service.node.settings import MB, Config
 
@@ -108,8 +109,6 @@ class _Session(RequestHandler):
         association.bind(evt.EVT_N_ACTION, self._on_action)
         association.bind(evt.EVT_N_EVENT_REPORT, self._on_report)
         association.bind(evt.EVT_C_FIND, self.server.provider.on_find)
-        association.bind(evt.EVT_C_MOVE, self.server.provider.on_move)
-        association.bind(evt.EVT_C_GET, self.server.provider.on_get)
         association.bind(evt.EVT_CONN_CLOSE, self._on_close)
         try:
             association.start()
@@ -172,6 +171,8 @@ class _Session(RequestHandler):
         if not may_query and all(each.abstract_syntax in MODELS for each in contexts):
             who = f"{request.calling_ae_title} at {self.client_address[0]}"
             self.server.refused(who, "it may not query: its AE title is not in query.titles")
+        if may_query:
+            serve_instead(event.assoc, RETRIEVALS, self.server.provider.on_retrieve)
         also = MODELS if may_query else ()
         event.assoc.acceptor.supported_contexts = negotiation.steer(contexts, also)
 
@@ -187,6 +188,9 @@ class _Session(RequestHandler):
             stop_waiting(event.assoc)
 
     def _on_action(self, event: Event) -> tuple[int, None]:
+        request: Any = event.request
+        if request.RequestedSOPInstanceUID != INSTANCE:  # PS3.4 J.3.2.1.2
+            return NO_SUCH_INSTANCE, None
         take = self.server.answerer.take
         return take(event.action_type, event.action_information, event.assoc), None
 

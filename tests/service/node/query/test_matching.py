@@ -16,6 +16,7 @@ from daic_service.node.query.matching import IdentifierError, matcher
         ("StudyDate", "20200101-20200131", ["20200101", "2020.01.31", ""], ["20200201"]),
         ("PatientBirthDate", "-19991231", ["19500101"], ["20000101", ""]),
         ("StudyTime", "09-1030", ["09", "103059.5", "10:15:00"], ["085959", "1031"]),
+        ("StudyTime", "223000.000", ["2230", "223000.0"], ["223000.5", "222959"]),
         ("SeriesNumber", "2", ["02", "+2"], ["20", "", "x"]),
         ("ModalitiesInStudy", "MR\\PT", ["CT\\PT"], ["CT\\SR"]),
     ],

@@ -11,6 +11,7 @@ from pydicom import uid
 from pynetdicom import build_role, evt
 
 from daic.dicom.derivation import new_item
+from daic_service.net.commitment import COMMITMENT
 from tests.support import peers
 from tests.support.images import slices, to_bytes
 from tests.support.tools import free_port, run, wait_for
@@ -18,7 +19,8 @@ from tests.support.volumes import volumes
 
 pytestmark = pytest.mark.slow
 
-FIND, GET = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.3"
+FIND, MOVE, GET = (f"1.2.840.10008.5.1.4.1.2.2.{n}" for n in (1, 2, 3))
+CAPTURE = uid.SecondaryCaptureImageStorage
 PATIENTS = [
     ("P1", "Müller^Jan", "20200115", "081500", "A100"),
     ("P1", "Müller^Jan", "20210301", "143000", "A101"),
@@ -202,3 +204,95 @@ def test_a_series_comes_as_its_originals_while_they_are_kept_and_then_as_lossy(t
         assert both[0] == both[1] and both[0][0]
         again = node.daic("export", "--study", "1.9.0", "-o", tmp_path / "originals", status=2)
         assert "new folder" in again.stderr and len(list(tmp_path.glob("originals/**/*.*"))) == 4
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    """A node with two exact images in one series, and the port of its move destination."""
+    viewer, sources = free_port(), study(0)
+    for each in sources:
+        each.SOPClassUID = each.file_meta.MediaStorageSOPClassUID = CAPTURE
+        each.Modality = "OT"
+    with peers.node(tmp_path_factory.mktemp("n") / "a", config=settings(viewer)) as node:
+        node.send(*sources)
+        node.settled()
+        yield node, viewer
+
+
+def moved(node, **keys):
+    """The final response and its identifier."""
+    line = peers.associate(node.port, [(MOVE, uid.ImplicitVRLittleEndian)], "VIEWER")
+    wanted = new_item(**{"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": "1.9.0"} | keys)
+    *_, last = line.send_c_move(wanted, "VIEWER", MOVE, msg_id=77, priority=1)
+    line.release()
+    assert "NumberOfRemainingSuboperations" not in last[0]
+    assert not any((node.archive / ".daic/partial").iterdir())
+    return last
+
+
+@pytest.mark.parametrize(
+    ("answers", "status", "counts", "failed"),
+    [
+        ([0, 0], 0, (2, 0, 0), None),
+        ([0xB007, 0xB000], 0xB000, (0, 2, 0), None),
+        ([0, 0xA700], 0xB000, (1, 0, 1), "1.9.0.1.2"),
+        ([0xC000, 0x0124], 0xA702, (0, 0, 2), ["1.9.0.1.1", "1.9.0.1.2"]),
+        ([None], 0xA702, (0, 0, 2), ["1.9.0.1.1", "1.9.0.1.2"]),
+    ],
+)
+def test_a_move_names_its_originator_and_counts_its_outcomes(
+    served, answers, status, counts, failed
+):
+    (node, viewer), requests = served, []
+
+    def store(event):
+        requests.append(event.request)
+        if (answer := answers[len(requests) - 1]) is None:
+            event.assoc.abort()
+        return answer
+
+    with peers.scp(viewer, store, [(CAPTURE,)]):
+        last, identifier = moved(node, StudyDate="19990101")  # Only unique keys count.
+    kinds = ("Completed", "Warning", "Failed")
+    assert tuple(last.get(f"NumberOf{each}Suboperations") for each in kinds) == counts
+    assert last.Status == status
+    assert (identifier.FailedSOPInstanceUIDList if identifier else None) == failed
+    assert {
+        (e.MoveOriginatorApplicationEntityTitle, e.MoveOriginatorMessageID, e.Priority)
+        for e in requests
+    } == {("VIEWER", 77, 1)}
+
+
+def test_a_destination_that_is_down_is_not_called_unknown(served):
+    last, identifier = moved(served[0])
+    assert last.Status == 0xA702 and len(identifier.FailedSOPInstanceUIDList) == 2
+    last, identifier = moved(served[0], StudyInstanceUID="")
+    assert (last.Status, last.NumberOfFailedSuboperations) == (0xA900, 0) and not identifier
+
+
+def test_a_match_has_the_unique_keys_above_it_and_its_availability(served):
+    _, found = call("findscu", served[0].port, "-P", "IMAGE", "InstanceNumber=2", flags=["-X"])
+    assert [{e.keyword: e.value for e in each} for each in found] == [
+        {
+            "PatientID": "P1",
+            "StudyInstanceUID": "1.9.0",
+            "SeriesInstanceUID": "1.9.0.1",
+            "SOPInstanceUID": "1.9.0.1.2",
+            "InstanceNumber": 2,
+            "RetrieveAETitle": "DAIC",
+            "QueryRetrieveLevel": "IMAGE",
+            "InstanceAvailability": "ONLINE",
+        }
+    ]
+    count = "NumberOfStudyRelatedSeries"
+    for key, is_warned in ((count, False), (f"{count}=9", True)):
+        said, _ = call("findscu", served[0].port, "-S", "STUDY", key)
+        assert ("Unsupported" in said) == is_warned, said
+
+
+def test_a_commitment_request_must_name_the_well_known_instance(served):
+    line = peers.associate(served[0].port, [(COMMITMENT, uid.ImplicitVRLittleEndian)])
+    item = new_item(ReferencedSOPClassUID=CAPTURE, ReferencedSOPInstanceUID="1.9.0.1.1")
+    message = new_item(TransactionUID="1.2", ReferencedSOPSequence=[item])
+    assert line.send_n_action(message, 1, COMMITMENT, "1.2.3")[0].Status == 0x0112
+    line.release()
