@@ -162,7 +162,8 @@ def test_thousands_of_bare_connects_leave_nothing_behind(node):
     log = node.log.read_text()
     assert knock(3000)[0] < memory + 10e6
     wait_for(lambda: process.num_threads() <= threads)
-    assert node.log.read_text() == log
+    # The lines about earlier tests' studies come some seconds late.
+    assert all(" INFO Study " in each for each in node.log.read_text()[len(log) :].splitlines())
     assert node.send(tiny()) == [0]
 
 
