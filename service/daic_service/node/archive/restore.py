@@ -32,6 +32,16 @@ class Restorer:
 
         The lossy results leave the archive. If a kill comes between, the node finishes the job.
         """
+        before = [row.original for row in self._renamed(member)]
+        try:
+            return self._restore(member, asked=asked)
+        except (GoneError, FileNotFoundError):
+            # The node and `daic restore` may both be at it, and the first removes the kept files.
+            if [row.original for row in self._renamed(member)] == before:
+                raise
+        return self.restore(member, asked=asked)
+
+    def _restore(self, member: Stored, *, asked: bool) -> list[Path]:
         objects, root = self._ledger.objects, self._archive.root
         rows = self.check_restorable(member)
         due = [row for row in rows if row.path or row.original != "restored"]
