@@ -4,7 +4,7 @@ import heapq
 import io
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -56,6 +56,10 @@ class Extras:
     #: A table for the whole archive, headings first.
     estimate: Sequence[Sequence[str]]
     notes: Sequence[str]
+    #: What was run, when, and on which server.
+    facts: Mapping[str, str] = field(default_factory=dict)
+    #: Each series' modality and body part, by its UID.
+    labels: Mapping[str, str] = field(default_factory=dict)
 
 
 def write_report(

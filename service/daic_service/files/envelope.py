@@ -1,6 +1,7 @@
 """A file as something to send: what its meta information says, and what its content is."""
 
 import hashlib
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -63,6 +64,11 @@ class Decoder:
 
     def __init__(self, workers: Workers, scratch: Path) -> None:
         self._workers, self._scratch = workers, scratch
+
+    @contextmanager
+    def folder(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(dir=self._scratch) as name:
+            yield Path(name)
 
     @contextmanager
     def as_syntax(self, envelope: Envelope, syntax: str) -> Iterator[Path]:

@@ -13,19 +13,19 @@ from daic.policy.schema import Policy
 from daic.runtime.files import real
 from daic.runtime.settings import read_text
 from daic_service.files.envelope import Decoder
-from daic_service.migration.listing import Selection
+from daic_service.migration.selection import Selection
 from daic_service.migration.state import State, is_state
 from daic_service.net.addresses import (
     Caller,
     Peer,
     Service,
     Tls,
-    authorization,
-    authorization_in,
     check_title,
     parse_address,
     parse_peer,
 )
+from daic_service.net.credentials import Credentials
+from daic_service.net.retry import Retry
 from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.interface import Pacs
 from daic_service.pacs.query import day_of
@@ -46,7 +46,14 @@ class End:
 
 
 def end(
-    text: str, role: str, title: str, credentials: Path | None, tls: Tls, *, dimse_tls: bool
+    text: str,
+    role: str,
+    title: str,
+    credentials: Path | None,
+    tls: Tls,
+    *,
+    dimse_tls: bool,
+    retry: Retry | None = None,
 ) -> End:
     """`role` is SOURCE or DESTINATION. Only a destination can be a folder."""
     is_folder = "://" not in text and not re.fullmatch(r"[^/]*@[^/]*|[\w.-]+:\d+(/.*)?", text)
@@ -59,11 +66,12 @@ def end(
         )
         raise UsageError(f"{role}: {error}{forms * ('://' not in text)}") from None
     variable = f"DAIC_{role}_CREDENTIALS"
-    secret = authorization_in(credentials)
-    if not secret and os.environ.get(variable):
-        secret = authorization(os.environ[variable], variable)
+    login = Credentials.in_file(credentials) if credentials else None
+    if not login and os.environ.get(variable):
+        login = Credentials(variable, lambda: os.environ[variable])
     secured = isinstance(address, Service) or dimse_tls
-    return End(address, Caller(title, tls.context("TLS") if secured else None, secret))
+    context = tls.context("TLS") if secured else None
+    return End(address, Caller(title, context, login, retry=retry or Retry()))
 
 
 def check_replaceable(source: End) -> None:
@@ -158,6 +166,8 @@ def selection(
     if first and last and first > last:
         raise UsageError(f"no study can be from {first} or later, and {last} or earlier")
     listed = [_uid(each, "--study") for each in uids] + (_uids_in(uid_file) if uid_file else [])
+    if not all(re.search(r"\w", each) for each in modalities):
+        raise UsageError("--modality is empty; name one, such as CT, or leave it out to take all")
     words = (word for each in modalities for word in re.findall(r"\w+", each.upper()))
     return Selection(first, last, tuple(words), frozenset(listed))
 

@@ -13,6 +13,7 @@ from daic.errors import UsageError
 
 #: One fetches and one stores while another has the cores.
 _LEAST_LANES, _CORES_A_LANE = 3, 8
+_ATTEMPTS, _RETRY_SECONDS = 10, 60
 _AGAIN = "Nothing is lost, and the same command finishes the rest"
 
 
@@ -54,7 +55,9 @@ def migrate(
     rate: Annotated[float | None, _flag("MB/S", "The most to fetch and store.", min=0.001)] = None,
     hours: Annotated[str | None, _flag("22:00-06:00", "Start no study outside these.")] = None,
     wait: Annotated[float, _flag("SECONDS", "For studies that are still changing.", min=0)] = 90,
-    credentials: Annotated[Path | None, _flag("FILE", "USER:PASSWORD or Bearer TOKEN.")] = None,
+    credentials: Annotated[
+        Path | None, _flag("FILE", "USER:PASSWORD, Bearer TOKEN, or how to get a token.")
+    ] = None,
     to_credentials: Annotated[Path | None, _flag("FILE", "The same, for the destination.")] = None,
     ae_title: Annotated[str, _flag("T", "daic's own.")] = "DAIC",
     move_to: Annotated[
@@ -84,6 +87,9 @@ def migrate(
     moved: Annotated[
         bool, Option("--moved", help="The server of this --state has a new address.")
     ] = False,
+    max_outage: Annotated[
+        float, _flag("SECONDS", "How long to wait for a server that is down.", min=0)
+    ] = 3600,
 ) -> None:
     """Shrink an archive that lives in a PACS, by copying it or in place.
 
@@ -98,13 +104,15 @@ def migrate(
     from daic_service.files.envelope import Decoder
     from daic_service.migration import arguments
     from daic_service.migration.lanes import Lane
+    from daic_service.migration.outage import Outage
     from daic_service.migration.report import Teller
     from daic_service.migration.scheduler import Pacer, Runner
     from daic_service.migration.session import Session
     from daic_service.migration.state import State
     from daic_service.migration.trip import Budget, Shared
     from daic_service.net.addresses import Tls
-    from daic_service.net.errors import RefusedError, UnreachableError
+    from daic_service.net.errors import RequestError
+    from daic_service.net.retry import Retry
     from daic_service.replacement.exchange import Site
     from daic_service.replacement.quota import Quota
     from daic_service.replacement.routing_probe import RoutingProbe
@@ -136,12 +144,14 @@ def migrate(
         if undo or purge:
             store = stack.enter_context(closing(arguments.replaced_in(state)))
             source = source or store.settings()["source"]
-        origin = arguments.end(str(source), "SOURCE", ae_title, credentials, trust, dimse_tls=tls)
-        goal = (
-            arguments.end(to, "DESTINATION", ae_title, to_credentials, trust, dimse_tls=tls)
-            if to
-            else None
-        )
+        pacer = Pacer(rate and rate * 1e6)
+
+        def end(address: str, role: str, login: Path | None) -> arguments.End:
+            retry = Retry(_ATTEMPTS, min(max_outage, _RETRY_SECONDS), pacer.sleep)
+            return arguments.end(address, role, ae_title, login, trust, dimse_tls=tls, retry=retry)
+
+        origin = end(str(source), "SOURCE", credentials)
+        goal = end(to, "DESTINATION", to_credentials) if to else None
         if goal:
             arguments.check_apart(origin, goal, state)
         if in_place := replace or undo or purge:
@@ -158,29 +168,33 @@ def migrate(
             executors.cluster(scheduler) if scheduler else executors.local(jobs)
         )
         decoder = Decoder(stack.enter_context(Workers()), store.scratch)
-        pacer = Pacer(rate and rate * 1e6)
+        outage = Outage(max_outage, terminal.say, pacer.sleep)
         room = Quota(stated, int(store.settings().get("largest", 0)) if in_place else math.inf)
         probe = RoutingProbe(terminal.say) if in_place else None
         job = Job(Path(), pack(rules), None)
-        shared = Shared(store, engine, rules, job, chosen, pacer, budget, in_place, dry_run)
+        shared = Shared(store, engine, rules, job, chosen, pacer, budget, outage, in_place, dry_run)
         try:
             lanes = []
             for _ in range(max(_LEAST_LANES, engine.slots() // _CORES_A_LANE)):
                 pacs = stack.enter_context(closing(origin.pacs(decoder, listen)))
+                pacs.only_read = dry_run or not in_place
                 target = stack.enter_context(closing(goal.pacs(decoder))) if goal else pacs
                 site = Site(target, decoder, store.scratch, room, None, in_place, probe, pacer)
                 lanes.append(stack.enter_context(closing(Lane(shared, pacs, site))))
             if not dry_run:
-                target.check(may_delete=in_place)
+                lanes[-1].patiently(lambda: target.check(may_delete=in_place))
             runner = stack.enter_context(closing(Runner(lanes, pacer, span)))
             session = Session(
-                shared, runner, lanes[0], Teller(store.scratch, json=json, report=report)
+                shared,
+                runner,
+                lanes[0],
+                Teller(store.scratch, str(origin.address), json=json, report=report),
             )
             if undo or purge:
                 well = session.undo() if undo else session.purge(keep_days, packs)
             else:
                 well = session.migrate(wait, sample, seed)
-        except (UnreachableError, RefusedError) as error:
+        except RequestError as error:
             terminal.say(f"daic: error: {error}. {_AGAIN}.")
             raise Exit(1) from None
         except KeyboardInterrupt:

@@ -5,20 +5,23 @@ import math
 import shutil
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from itertools import count
 from pathlib import Path
+from typing import TypeVar
 
 from daic.pipeline.decision import Decision
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
 from daic_service.migration import flags
+from daic_service.migration.outage import OutageError
 from daic_service.migration.plan import File, Plan, Planner, survey
 from daic_service.migration.records import Record, Step, Study
 from daic_service.migration.steps import Steps
 from daic_service.migration.trip import Shared, Trip
-from daic_service.net.errors import RefusedError
+from daic_service.net.errors import RefusedError, RequestError, UnreachableError
 from daic_service.originals.store import Originals
 from daic_service.pacs.folder import Folder
 from daic_service.pacs.interface import Instance, Pacs
@@ -26,6 +29,8 @@ from daic_service.pacs.query import Found
 from daic_service.replacement.change import ObstacleError
 from daic_service.replacement.exchange import Site
 from daic_service.replacement.references import References
+
+T = TypeVar("T")
 
 #: How often a study that changes under daic's hands is planned in one run.
 _PLANS = 3
@@ -47,35 +52,63 @@ class Lane:
 
     def migrate(self, found: Found, *, watched: bool = False) -> Trip:
         """`watched` says that `found` is an earlier look, with time enough since."""
-        trip, began = Trip(found), time.monotonic()
-        try:
+
+        def work(trip: Trip) -> None:
             if now := self._due(trip, watched=watched):
                 self._migrate(trip, now, counted=True)
-        except RefusedError as error:
-            trip.fail(error)
-        trip.seconds = time.monotonic() - began
+
+        trip = self.visit(found, work)
+        if trip.outcome in ("done", "failed"):
+            self.shared.budget.note(unstored=trip.cut_off and bool(self._state.steps(found.uid)))
         return trip
 
     def protect(self, uid: str) -> Trip:
         """Takes a study up again if another one has come to refer to its originals."""
-        trip, known = Trip(Found(uid)), self._state.study(uid)
-        lossy = (each.uid for each in self._state.records(uid) if each.is_lossy)
-        assert known
-        new = self._state.referenced_outside(uid, lossy) - set(json.loads(known.refers_to))
-        if (new or known.policy is None) and not self._state.steps(uid):
-            try:
-                if now := self.source.look(uid):
-                    self._migrate(trip, now, counted=False)
-            except RefusedError as error:
-                trip.fail(error)
-        return trip
+
+        def work(trip: Trip) -> None:
+            known = self._state.study(uid)
+            lossy = (each.uid for each in self._state.records(uid) if each.is_lossy)
+            assert known
+            new = self._state.referenced_outside(uid, lossy) - set(json.loads(known.refers_to))
+            due = (new or known.policy is None) and not self._state.steps(uid)
+            if due and (now := self.source.look(uid)):
+                self._migrate(trip, now, counted=False)
+
+        return self.visit(Found(uid), work)
 
     def resume(self, uid: str) -> Trip:
         """The steps that an earlier run left."""
-        trip, known = Trip(Found(uid)), self._state.study(uid)
-        assert known
-        self.store(trip, known, self._state.steps(uid), self.steps.references(known))
+        return self.visit(Found(uid), self._resume)
+
+    def visit(self, found: Found, work: Callable[[Trip], None]) -> Trip:
+        """After an outage it goes on as a new run would. Any other fault fails only this study."""
+        trip, began, tries = Trip(found), time.monotonic(), count()
+
+        def attempt() -> None:
+            if next(tries) and not self.shared.dry_run:
+                self._resume(trip)
+            work(trip)
+
+        try:
+            self.patiently(attempt)
+        except OutageError:
+            raise
+        except RequestError as error:
+            trip.fail(error)
+            trip.cut_off = isinstance(error, UnreachableError)
+        if trip.outcome in ("other", "earlier") and trip.entries:
+            failed = any(each.decision.action == "failed" for each in trip.entries)
+            trip.outcome = "failed" if failed else "done"
+        trip.seconds = time.monotonic() - began
         return trip
+
+    def patiently(self, work: Callable[[], T]) -> T:
+        return self.shared.outage.ride_out(list({self.source, self.site.pacs}), work)
+
+    def _resume(self, trip: Trip) -> None:
+        known, steps = self._state.study(trip.study.uid), self._state.steps(trip.study.uid)
+        if known and steps:
+            self.store(trip, known, steps, self.steps.references(known))
 
     def store(
         self,
@@ -168,7 +201,7 @@ class Lane:
         """False if the study has changed meanwhile."""
         shared, state, known = self.shared, self._state, self._state.study(now.uid)
         files, fetched = self._fetch(trip, now)
-        if counted and not shared.budget.take(sum(e.path.stat().st_size for e in files)):
+        if counted and not shared.budget.take(trip, sum(e.path.stat().st_size for e in files)):
             trip.outcome = "other"
             return True
         own = {uid for each in state.records(now.uid) for uid in (each.uid, each.result_uid)}

@@ -27,7 +27,10 @@ class Purge:
         self.freed = self.stayed = 0
 
     def study(self, study: Study) -> Trip:
-        trip, records = Trip(Found(study.uid)), self._state.records(study.uid)
+        return self._lane.visit(Found(study.uid), lambda trip: self._study(trip, study))
+
+    def _study(self, trip: Trip, study: Study) -> None:
+        records = self._state.records(study.uid)
         expired = [
             series
             for series in by_series(each for each in records if each.kept)
@@ -35,10 +38,10 @@ class Purge:
             and any(not each.pack for each in series)
         ]
         size = sum(each.original_bytes for series in expired for each in series)
-        if not expired or self._state.steps(study.uid) or not self._shared.budget.take(size):
+        if not expired or self._state.steps(study.uid) or not self._shared.budget.take(trip, size):
             if any(each.kept and not each.pack for each in records):
                 trip.outcome = "other"  # It was not looked at, so its flags stay.
-            return trip
+            return
         references = self._lane.steps.references(study)
         for series in expired:
             whole = [e for e in records if e.series == series[0].series and (e.kept or e.is_lossy)]
@@ -60,7 +63,6 @@ class Purge:
                 trip.flag(error, series[0].series)
                 trip.notes.append(f"Series {series[0].series} keeps its originals: {error}.")
         self._lane.originals.close()
-        return trip
 
     def _verify(
         self, study: Study, records: Sequence[Record], references: References

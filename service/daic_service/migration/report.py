@@ -1,20 +1,30 @@
 """What a migration says: records as it goes, and a summary and a report at the end."""
 
+import re
 import shutil
 import sys
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 
 from daic.batch.summary import Summary
 from daic.cli import terminal
 from daic.cli.compress import summarise, tell
+from daic.dicom.reading import open_source, parsing
+from daic.dicom.values import text
+from daic.errors import ImageError
+from daic.pipeline.scope.anatomy import body_part
+from daic.pipeline.scope.part_names import OTHER
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
 from daic.reports.highlights import Highlights
 from daic.runtime.wording import duration, size
+from daic.version import __version__
 from daic_service.migration.estimate import Row, Total
+from daic_service.migration.selection import Selection
 from daic_service.migration.trip import Trip
 
 _OUTCOMES = {
@@ -27,8 +37,10 @@ _HEADINGS = ("modality", "studies", "sampled", "size now", "saving", "time to re
 
 
 class Teller:
-    def __init__(self, scratch: Path, *, json: bool, report: Path | None) -> None:
-        self._scratch, self._json, self._report = scratch, json, report
+    def __init__(self, scratch: Path, server: str, *, json: bool, report: Path | None) -> None:
+        self._scratch, self._server, self._json, self._report = scratch, server, json, report
+        #: What each series in the report is, by its UID.
+        self._labels: dict[str, str] = {}
         self.summary, self._highlights = Summary(), Highlights()
         self.outcomes: Counter[str] = Counter()
         #: Copies of the slices that the report will show.
@@ -46,6 +58,9 @@ class Teller:
             tell(entry, self.summary, json=self._json)
             if self._report:
                 self._highlights.add(entry)
+                series, file = entry.decision.series_uid, trip.files.get(entry.source)
+                if series and file and series not in self._labels:
+                    self._labels[series] = _label(file)
         for note in trip.notes:
             terminal.say(note)
         for code in trip.obstacles - self._advised:
@@ -72,11 +87,21 @@ class Teller:
         )
         terminal.say(f"Studies: {', '.join(counts) or 'none matched'}.")
 
-    def conclude(self, policy: Policy, notes: list[str], *, dry_run: bool) -> None:
+    def conclude(
+        self, policy: Policy, selection: Selection, notes: list[str], *, dry_run: bool
+    ) -> None:
+        facts = {
+            "Server": self._server,
+            "Date": f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}",
+            "Selection": str(selection),
+            "Policy": policy.id,
+            "Program": f"daic {__version__}",
+        }
         if self.summary.by_action:
             summarise(self.summary, policy, 0, dry_run)
         self.studies()
         if self._estimate:
+            terminal.table(list(facts.items()), "<", sys.stderr)
             terminal.say("Estimated for all that was chosen, with 95% intervals:")
             terminal.table(self._estimate, "<>", sys.stderr)
         for note in notes:
@@ -84,11 +109,26 @@ class Teller:
         if self._report:
             from daic.reports.batch import Extras, write_report
 
-            extras = Extras(self._shown, self._estimate, notes)
+            extras = Extras(self._shown, self._estimate, notes, facts, self._labels)
             write_report(
                 self._report, self.summary, self._highlights, policy, dry_run=dry_run, extras=extras
             )
             terminal.say(f"Report: {self._report}")
+
+
+def _label(file: Path) -> str:
+    """No description is shown, since one may hold a name."""
+    with (
+        suppress(ImageError, OSError),
+        file.open("rb") as stream,
+        open_source(stream) as source,
+        parsing(),
+    ):
+        part, stated = body_part(source.header), text(source.header, "BodyPartExamined")
+        if part == OTHER:
+            part = stated.lower() if re.fullmatch(r"[A-Z_]{1,16}", stated) else "other body part"
+        return f"{text(source.header, 'Modality')[:16] or 'No modality'}, {part or 'no body part'}"
+    return ""
 
 
 def _cells(row: Row) -> tuple[str, ...]:

@@ -29,7 +29,10 @@ class Pacer:
             now = time.monotonic()
             self._free_at = max(self._free_at, now) + (count / self._rate if self._rate else 0)
             pause = self._free_at - now
-        if self.stopped.wait(pause):
+        self.sleep(pause)
+
+    def sleep(self, seconds: float) -> None:
+        if self.stopped.wait(seconds):
             raise InterruptedError
 
 

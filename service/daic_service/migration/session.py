@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
@@ -37,7 +38,8 @@ class Session:
 
     def migrate(self, patience: float, sample: int | None, seed: int) -> bool:
         self._begin("migrate", uploads=self.shared.in_place)
-        with closing(Listing(self.lane.source, self.shared.selection)) as listing:
+        listing = self.lane.patiently(lambda: Listing(self.lane.source, self.shared.selection))
+        with closing(listing):
             if sample:
                 self._estimate(listing, sample, seed)
             else:
@@ -50,7 +52,9 @@ class Session:
             f"Cannot be sure that every study was found: {each}." for each in listing.doubts[:20]
         ]
         notes += self._left() + self._originals()
-        self.teller.conclude(self.shared.policy, notes, dry_run=self.shared.dry_run)
+        self.teller.conclude(
+            self.shared.policy, self.shared.selection, notes, dry_run=self.shared.dry_run
+        )
         return not (listing.doubts or self.teller.failed)
 
     def undo(self) -> bool:
@@ -89,7 +93,8 @@ class Session:
                 f"The database was older than the record files, for {state.behind:,} of the "
                 "studies. It has been brought up to date from them."
             )
-        storage = site.quota.measure(site.pacs) if shared.in_place else self.lane.source.storage()
+        measure = partial(site.quota.measure, site.pacs) if shared.in_place else None
+        storage = self.lane.patiently(measure or self.lane.source.storage)
         shared.compresses = bool(storage and storage.compresses)
         if not shared.compresses:  # A state of format 1 knows only the sizes of the files.
             earlier = int(state.settings().get("largest_uncompressed", 0))
@@ -129,9 +134,8 @@ class Session:
     def _estimate(self, listing: Listing, most: int, seed: int) -> None:
         from daic_service.migration.estimate import Sample
 
-        look = self.lane.source.look
         known = (
-            e if e.modalities else look(e.uid)
+            e if e.modalities else self.lane.patiently(partial(self.lane.source.look, e.uid))
             for e in terminal.progress(listing, len(listing), "Listing")
         )
         sample = Sample((e for e in known if e and self.shared.selection.takes(e)), most, seed)

@@ -13,7 +13,8 @@ from daic.pipeline.decision import Action, Decision
 from daic.policy.schema import Policy
 from daic.reasons import ReasonCode
 from daic_service.files.tree import name_of, series_folder
-from daic_service.migration.listing import Selection
+from daic_service.migration.outage import Outage
+from daic_service.migration.selection import Selection
 from daic_service.migration.state import State
 from daic_service.pacs.interface import Pace
 from daic_service.pacs.query import Found
@@ -21,6 +22,7 @@ from daic_service.replacement.change import ObstacleError
 
 #: No later run could mend these, so they fail the run that finds them, and only that one.
 _BEYOND_REPAIR = (ReasonCode.BROKEN_REFERENCE, ReasonCode.SERIES_SPLIT)
+_MOST_UNSTORED = 5
 
 
 class Budget:
@@ -28,7 +30,7 @@ class Budget:
 
     def __init__(self, studies: int | None, most_bytes: int | None) -> None:
         self._most_studies, self._most_bytes, self._lock = studies, most_bytes, threading.Lock()
-        self._studies = self._bytes = 0
+        self._studies = self._bytes = self._unstored = 0
         #: Why the run starts no more studies.
         self.spent_on: str | None = None
 
@@ -36,16 +38,26 @@ class Budget:
     def is_spent(self) -> bool:
         return self.spent_on is not None
 
-    def take(self, size: int) -> bool:
+    def take(self, trip: "Trip", size: int) -> bool:
         """The first study always fits, or a large one would stop every run."""
         with self._lock:
+            if trip.is_counted:
+                return True
             if self._most_studies is not None and self._studies >= self._most_studies:
                 self.stop("--max-studies has been reached")
             elif self._studies and self._most_bytes and self._bytes + size > self._most_bytes:
                 self.stop("--max-bytes has been reached")
             if not self.is_spent:
                 self._studies, self._bytes = self._studies + 1, self._bytes + size
-            return not self.is_spent
+            trip.is_counted = not self.is_spent
+            return trip.is_counted
+
+    def note(self, *, unstored: bool) -> None:
+        """Results that cannot be stored wait under the state folder, and would fill its disk."""
+        with self._lock:
+            self._unstored = self._unstored + 1 if unstored else 0
+            if self._unstored >= _MOST_UNSTORED:
+                self.stop(f"the server took nothing of {_MOST_UNSTORED} studies in a row")
 
     def stop(self, why: str) -> None:
         self.spent_on = self.spent_on or f"The rest is left for the next run: {why}."
@@ -60,6 +72,7 @@ class Shared:
     selection: Selection
     pace: Pace
     budget: Budget
+    outage: Outage
     in_place: bool
     dry_run: bool
     #: True if the source compresses its files, so that only it knows their sizes.
@@ -82,6 +95,10 @@ class Trip:
     files: dict[Path, Path] = field(default_factory=dict)
     folder: Path | None = None
     seconds: float = 0
+    #: Whether it has been charged to the budget.
+    is_counted: bool = False
+    #: Whether it failed because a server would not deal with daic.
+    cut_off: bool = False
     #: What needs a person, and is told in a note.
     _noted: list[Decision] = field(default_factory=list)
     _reported: dict[tuple[Path, bool], Entry] = field(default_factory=dict)

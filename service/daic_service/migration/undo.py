@@ -15,21 +15,27 @@ from daic_service.replacement.series import Replacement
 
 
 def undo(lane: Lane, study: Study) -> Trip:
+    return lane.visit(Found(study.uid), lambda trip: _undo(lane, trip, study))
+
+
+def _undo(lane: Lane, trip: Trip, study: Study) -> None:
     """A series that is recorded as undone is looked at too: a backup may have brought it back."""
-    trip, state = Trip(Found(study.uid)), lane.shared.state
+    state = lane.shared.state
     replaced = [
         each
         for each in state.records(study.uid)
         if each.kept or (each.decided and each.decided.action != "unchanged")
     ]
     standing = [each for each in replaced if each.decision]
-    if state.steps(study.uid):
-        return replace(trip, outcome="other")  # It was tried at the start of this run.
-    if standing and not lane.shared.budget.take(sum(each.original_bytes for each in standing)):
-        return replace(trip, outcome="other")
+    size = sum(each.original_bytes for each in standing)
+    # One that has steps was tried at the start of this run.
+    if state.steps(study.uid) or (standing and not lane.shared.budget.take(trip, size)):
+        trip.outcome = "other"
+        return
     for records in by_series(replaced):
         put_back(lane, trip, study, records)
-    return trip if trip.entries else replace(trip, outcome="earlier")
+    if not trip.entries:
+        trip.outcome = "earlier"
 
 
 def put_back(lane: Lane, trip: Trip, study: Study, records: Sequence[Record]) -> None:

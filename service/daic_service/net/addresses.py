@@ -1,17 +1,17 @@
 """Where another system is, and how to prove who is calling."""
 
-import base64
 import re
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ValidationInfo
 
 from daic.errors import PolicyError
-from daic.runtime.settings import Settings, read_text
+from daic.runtime.settings import Settings
+from daic_service.net.retry import Retry
 
 _PEER = re.compile(r"(.+)@(?:\[([\w:.%]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):([0-9]+)")
 
@@ -78,20 +78,6 @@ def parse_address(value: Any) -> Peer | Service:
     return Service("orthanc" if is_orthanc else "dicomweb", parts.geturl().rstrip("/"))
 
 
-def authorization(secret: str, source: object) -> str:
-    """The header for `USER:PASSWORD` or `Bearer TOKEN`."""
-    secret = secret.strip()
-    if re.fullmatch(r"bearer +[!-~]+", secret, re.IGNORECASE):
-        return f"Bearer {secret.split()[1]}"
-    if ":" in secret and "\n" not in secret:
-        return f"Basic {base64.b64encode(secret.encode()).decode()}"
-    raise PolicyError(f"{source} must hold one line: USER:PASSWORD, or Bearer TOKEN")
-
-
-def authorization_in(file: Path | None) -> str | None:
-    return authorization(read_text(file, PolicyError), file) if file else None
-
-
 class Tls(Settings):
     certificate: File | None = None
     key: File | None = None
@@ -120,12 +106,17 @@ class Tls(Settings):
         return context
 
 
+class Login(Protocol):
+    def header(self, refused: str | None = None) -> str: ...
+
+
 @dataclass(frozen=True, repr=False)
 class Caller:
-    """This side of a connection."""
+    """This side of the connections to one server."""
 
     title: str = "DAIC"
     tls: ssl.SSLContext | None = None
-    authorization: str | None = None
+    credentials: Login | None = None
     #: In seconds.
     patience: float = 120
+    retry: Retry = field(default_factory=Retry, compare=False)

@@ -11,11 +11,12 @@ from pynetdicom.presentation import PresentationContext
 from daic.dicom.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 from daic_service.net import patches
 from daic_service.net.addresses import Caller, Peer
-from daic_service.net.errors import UnreachableError
+from daic_service.net.errors import BusyError, NoContactError, UnreachableError
 from daic_service.net.patches import LARGEST_PDU
 
 MOST_CONTEXTS = 128  # PS3.8 9.3.2.2
 _CONNECT_SECONDS = 10
+_REJECTED_FOR_NOW = 2  # PS3.8 9.3.4
 
 
 def application_entity(title: str) -> AE:
@@ -32,7 +33,11 @@ def associate(
 ) -> Association:
     """It is not established if the peer accepted none of the contexts."""
 
+    connected = False
+
     def on_connect(event: Event) -> None:
+        nonlocal connected
+        connected = True
         patches.tune(event.assoc, caller.patience)
         patches.keep_responses(event.assoc)
 
@@ -53,12 +58,16 @@ def associate(
             **options,
         )
     except OSError as error:
-        raise UnreachableError(f"cannot find {peer.host} ({error.strerror})") from None
+        raise NoContactError(f"cannot find {peer.host} ({error.strerror})") from None
     if association.is_rejected:
+        answer: Any = association.acceptor.primitive
+        if answer.result == _REJECTED_FOR_NOW:
+            raise BusyError(f"{peer} rejects the association for now; it is busy")
         raise UnreachableError(f"{peer} rejects the association; check both AE titles")
     if association.is_established:
         patches.stream(association)
     elif not association.rejected_contexts:
         hint = "that it is up, and both certificates" if tls else "that it is up"
-        raise UnreachableError(f"{peer} does not answer; check {hint}")
+        said = f"{peer} does not answer; check {hint}"
+        raise UnreachableError(said, passing=True) if connected else NoContactError(said)
     return association

@@ -25,11 +25,11 @@ from daic_service.net.addresses import (
     Peer,
     Service,
     Tls,
-    authorization_in,
     check_title,
     parse_address,
     parse_peer,
 )
+from daic_service.net.credentials import Credentials
 from daic_service.replacement.quota import parse_quota
 
 FORMAT = DocumentFormat("node settings")
@@ -212,8 +212,8 @@ class Config(Settings):
         """Reads the destination's files, so it finds what is wrong with them."""
         table = "forward_tls" if destination.name == FORWARD else f"destination {destination.name}"
         tls = destination.tls.context(table) if destination.tls else None
-        secret = authorization_in(destination.credentials)
-        return Caller(self.ae_title, tls, secret, self.limits.idle_seconds)
+        login = Credentials.in_file(destination.credentials) if destination.credentials else None
+        return Caller(self.ae_title, tls, login, self.limits.idle_seconds)
 
     @classmethod
     def load(cls, file: Path | None, **flags: Any) -> "Config":

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from daic_service.files.envelope import PLAIN, Envelope
 from daic_service.net.errors import RefusedError
+from daic_service.net.retry import Retry
 from daic_service.pacs import rejection_note
 from daic_service.pacs.query import Found, Query
 
@@ -57,12 +58,19 @@ class Pacs(ABC):
     reads_quickly = True
     #: Whether it accepted Storage Commitment when it was last reached.
     offers_commitment = False
+    #: The caller sets this if it will change nothing there, so that an older answer will do.
+    only_read = False
+    #: Its methods use this by themselves, except where they say otherwise.
+    retry = Retry(attempts=1)
 
     # List.
 
     @abstractmethod
     def find(self, query: Query) -> Iterator[Found]:
-        """Studies. Raises CutShortError at the end, if the server says that there are more."""
+        """Studies. Raises CutShortError at the end, if the server says that there are more.
+
+        If it breaks off, the caller must retry it.
+        """
 
     def study_of_each_object(self, query: Query) -> Iterator[str]:
         """Where instances can be searched for directly, that may have another limit."""
@@ -115,7 +123,8 @@ class Pacs(ABC):
     def withdraw(self, instances: Sequence[Instance], sibling: Envelope, *, exact: bool) -> None:
         """Instances of one series. `sibling` is any file of that series.
 
-        An exact instance must be able to return, if it is restored.
+        An exact instance must be able to return, if it is restored. A deletion is never retried
+        here, since the instance must be compared again first.
         """
         uids = [(each.sop_class or sibling.sop_class, each.uid) for each in instances]
         title = rejection_note.EXPIRED if exact else rejection_note.QUALITY
@@ -147,6 +156,9 @@ class Pacs(ABC):
 
     def check(self, *, may_delete: bool) -> None:  # noqa: B027 - most cannot be asked
         """Shows a wrong address or login before any work is done."""
+
+    def ping(self) -> None:  # noqa: B027 - a folder is always there
+        """Raises if it is down."""
 
     def close(self) -> None:  # noqa: B027 - most have nothing to close
         """Ends its connections. It can be used again afterwards."""

@@ -1,17 +1,20 @@
 """Orthanc, through its REST interface. Its plain lists are not held to LimitFindResults."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from httpx import Response
+
 from daic.errors import UsageError
 from daic.runtime.files import new_file
 from daic_service.files.envelope import PLAIN, Decoder, Envelope
 from daic_service.net.addresses import Caller, Service
 from daic_service.net.errors import RefusedError, UnreachableError
-from daic_service.net.http_client import CHUNK, Web, chunks_of
+from daic_service.net.http_client import CHUNK, Web, chunks_of, has_length
 from daic_service.pacs.interface import Instance, Pace, Pacs, Storage
 from daic_service.pacs.query import CutShortError, Found, Query, day_of
 
@@ -30,19 +33,16 @@ class Orthanc(Pacs):
     lists_all = deletes = True
 
     def __init__(self, service: Service, caller: Caller, decoder: Decoder) -> None:
-        self._web, self._decoder = Web(service, caller), decoder
+        self._web, self._decoder, self.retry = Web(service, caller), decoder, caller.retry
+        #: Its IDs for each study, if the login may not POST a look-up.
+        self._index: dict[str, list[str]] | None = None
         #: Of the study that was listed last. An ID is a digest of the UIDs, so it never changes.
         self._known: dict[str, Instance] = {}
         self._stored: Instance | None = None
         self._may_have_labels = True
 
     def find(self, query: Query) -> Iterator[Found]:
-        before, seen = int(self._statistics().get("CountStudies", 0)), 0
-        while page := self._web.json("GET", f"studies?expand&since={seen}&limit={_PAGE}"):
-            seen += len(page)
-            yield from map(_found, page)
-        if seen < before:  # Deleting a study moves the later ones to pages already read.
-            raise CutShortError
+        return map(_found, self._studies())
 
     def look(self, study: str) -> Found | None:
         """Orthanc files a study twice if its instances disagree on the patient's ID."""
@@ -93,15 +93,24 @@ class Orthanc(Pacs):
         return found
 
     def download(self, instance: Instance, folder: Path) -> Path | None:
-        with self._web.stream("GET", f"instances/{instance.key}/file", allow=(404,)) as response:
-            if response.is_success:
-                with new_file(folder, synced=False) as file:
-                    for data in response.iter_bytes(CHUNK):
-                        file.write(data)
-                return Path(file.name)
+        path = f"instances/{instance.key}"
+
+        def read(response: Response) -> Path | None:
+            if not response.is_success:
+                return None
+            with new_file(folder, synced=False) as file:
+                file.writelines(response.iter_bytes(CHUNK))
+                if not (
+                    has_length(response) or file.tell() == self._web.json("GET", path)["FileSize"]
+                ):
+                    raise self._web.broke_off()
+            return Path(file.name)
+
+        if file := self._web.call("GET", f"{path}/file", read, allow=(404,)):
+            return file
         # A proxy can answer 404 too, and so can an Orthanc that has lost the file.
-        if instance.key in self._lookup(instance.uid, "Instance"):
-            raise RefusedError(f"{self._web.service} lists {instance.uid}, and cannot send it")
+        if self._index is not None or instance.key in self._lookup(instance.uid, "Instance"):
+            raise RefusedError(f"{self._web.name} lists {instance.uid}, and cannot send it")
         return None
 
     def store(
@@ -109,16 +118,16 @@ class Orthanc(Pacs):
     ) -> None:
         with self._decoder.as_syntax(envelope, PLAIN[0] if plain else envelope.syntax) as file:
             answer = self._web.upload(
-                "instances", chunks_of(file), file.stat().st_size, "application/dicom"
+                "instances", lambda: chunks_of(file), file.stat().st_size, "application/dicom"
             )[1]
         status = answer.get("Status") if isinstance(answer, dict) else None
         if status not in ("Success", "AlreadyStored"):
-            raise RefusedError(f"{self._web.service} did not confirm that it stored it")
+            raise RefusedError(f"{self._web.name} did not confirm that it stored it")
         self._stored = Instance("", "", envelope.sop_instance, answer["ID"])
 
     def withdraw(self, instances: Sequence[Instance], sibling: Envelope, *, exact: bool) -> None:
         for each in instances:
-            self._web.request("DELETE", f"instances/{each.key}", allow=(404,))
+            self._web.call_once("DELETE", f"instances/{each.key}", Response.read, allow=(404,))
 
     def copy_notes(self, old: Instance, new: Instance) -> None:
         """Its metadata, attachments and labels."""
@@ -170,24 +179,47 @@ class Orthanc(Pacs):
     def check(self, *, may_delete: bool) -> None:
         self._statistics()
         if may_delete:  # It asks for an instance that cannot exist.
-            answer = self._web.request("DELETE", f"instances/{_NO_ID}", allow=(401, 403, 404, 405))
+            answer = self._web.request("DELETE", f"instances/{_NO_ID}", allow=(403, 404, 405))
             if answer.status_code != 404:
                 raise UsageError(
-                    f"{self._web.service} does not let this login delete; copy with --to instead"
+                    f"{self._web.name} does not let this login delete; copy with --to instead"
                 )
+
+    def ping(self) -> None:
+        self._statistics()
+
+    def _studies(self) -> Iterator[Any]:
+        before, seen, last = int(self._statistics().get("CountStudies", 0)), 0, None
+        while (page := self._web.json("GET", f"studies?expand&since={seen}&limit={_PAGE}")) != last:
+            if not page:
+                break
+            seen, last = seen + len(page), page
+            yield from page
+        if seen < before:  # Deleting a study moves the later ones to pages already read.
+            raise CutShortError("studies were deleted while they were being listed; run again")
 
     def _statistics(self) -> Any:
         return self._answer("GET", "statistics", dict)
 
     def _lookup(self, uid: str, level: str) -> list[str]:
         """Orthanc's own IDs for a UID."""
-        found = self._answer("POST", "tools/lookup", list, content=uid.encode())
-        return [each["ID"] for each in found if each["Type"] == level]
+        if self._index is None or level != "Study":
+            try:
+                found = self._answer("POST", "tools/lookup", list, content=uid.encode())
+                return [each["ID"] for each in found if each["Type"] == level]
+            except UnreachableError as error:
+                if error.passing or not self.only_read or level != "Study":
+                    raise
+            index = defaultdict(list)
+            for each in self._studies():
+                index[_found(each).uid].append(each["ID"])
+            self._index = dict(index)
+        return self._index.get(uid, [])
 
     def _answer(self, method: str, path: str, kind: type, **options: Any) -> Any:
         response = self._web.request(method, path, allow=(404, 405), **options)
         if not response.is_success or not isinstance(found := self._web.parsed(response), kind):
-            raise UnreachableError(f"{self._web.service} does not answer as Orthanc; check the URL")
+            raise UnreachableError(f"{self._web.name} does not answer as Orthanc; check the URL")
         return found
 
 

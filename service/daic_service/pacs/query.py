@@ -1,17 +1,19 @@
 """A search for studies, and what it finds."""
 
-import string
-from dataclasses import dataclass, field, replace
+import re
+from dataclasses import dataclass, field
 from datetime import date
 
-from daic.errors import DaicError
-
-_SECONDS_A_DAY = 86400
-_ID_CHARACTERS, _LONGEST_ID = string.digits + string.ascii_letters + "-_.", 24
+from daic_service.net.errors import RefusedError
 
 
-class CutShortError(DaicError):
+class CutShortError(RefusedError):
     """The server has said that there are more matches than it gave."""
+
+    def __init__(
+        self, message: str = "the server gives only some matches; raise its limit"
+    ) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Found:
     steady: bool | None = None
     #: In bytes. It tells two states of a study apart where `stamp` is too coarse.
     size: int | None = None
+    #: Its time of day.
+    second: int | None = None
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Query:
 
     @property
     def keys(self) -> dict[str, str]:
-        """Range matching, as in PS3.4 C.2.2.2.5."""
+        """Wild card and range matching, as in PS3.4 C.2.2.2.4 and C.2.2.2.5."""
         keys = {"StudyInstanceUID": self.uid} if self.uid else {}
         if self.patient:
             keys["PatientID"] = f"{self.patient}*"
@@ -54,26 +58,14 @@ class Query:
             keys["StudyTime"] = f"{first}-{last}.999999"
         return keys
 
-    def halves(self) -> list["Query"]:
-        """By date, and within one day by time. Empty if it cannot be divided."""
-        first, last = self.days or (date(1800, 1, 1), date(2200, 1, 1))
-        if first < last:
-            middle = (first.toordinal() + last.toordinal()) // 2
-            ends = (first, date.fromordinal(middle)), (date.fromordinal(middle + 1), last)
-            return [Query(each) for each in ends]
-        start, end = self.seconds or (0, _SECONDS_A_DAY - 1)
-        half = (start + end) // 2
-        spans = [(start, half), (half + 1, end)] if start < end else []
-        return [Query(self.days, each) for each in spans]
-
-    def by_patient(self) -> list["Query"]:
-        """Wild card matching, as in PS3.4 C.2.2.2.4."""
-        characters = _ID_CHARACTERS if len(self.patient) < _LONGEST_ID else ""
-        return [replace(self, patient=self.patient + each) for each in characters]
-
 
 def day_of(text: object) -> date | None:
     try:
         return date.fromisoformat(str(text).strip().replace(".", ""))
     except ValueError:
         return None
+
+
+def second_of(text: str) -> int | None:
+    found = re.match(r"([01][0-9]|2[0-3]):?([0-5][0-9])?:?([0-5][0-9])?", text.strip())
+    return found and int(found[1]) * 3600 + int(found[2] or 0) * 60 + int(found[3] or 0)

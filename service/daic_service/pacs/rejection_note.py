@@ -4,7 +4,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
 from pydicom import Dataset, uid
@@ -15,6 +15,7 @@ from daic.dicom.reading import open_source
 from daic.dicom.values import text
 from daic.dicom.writing import file_meta
 from daic.version import __version__
+from daic_service.pacs.query import day_of, second_of
 
 #: An archive hides these and refuses them from then on.
 QUALITY = ("113001", "Rejected for Quality Reasons")
@@ -44,11 +45,18 @@ def written(
     title: tuple[str, str],
     when: datetime | None = None,
 ) -> Iterator[Path]:
-    """`sibling` is any object of the study. `uids` has each instance's class and UID."""
+    """`sibling` is any object of the study. `uids` has each instance's class and UID.
+
+    A note that is sent again must be the same bytes, or dcm4chee refuses it. So without `when` it
+    has the date and time of the study, and its UID is a digest of all that it says.
+    """
     with sibling.open("rb") as file, open_source(file) as source:
         header, study = source.parse(), text(source.header, "StudyInstanceUID")
-    # The same instances give the same UID, so that a note that is sent again is one note.
-    name, now = repr((title, sorted(uids))), when or datetime.now()
+        day, second = (text(source.header, each) for each in ("StudyDate", "StudyTime"))
+        about = [text(source.header, each) for each in (*_COPIED, *_IF_PRESENT)]
+    midnight = datetime.combine(day_of(day) or date(1970, 1, 1), time())
+    now, uids = when or midnight + timedelta(seconds=second_of(second) or 0), sorted(uids)
+    name = repr((title, series, uids, about, str(now), __version__))
     own = [f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, each + name).int}" for each in "is"]
     references = [new_item(ReferencedSOPClassUID=c, ReferencedSOPInstanceUID=u) for c, u in uids]
     evidence = new_item(SeriesInstanceUID=series, ReferencedSOPSequence=references)
@@ -62,7 +70,7 @@ def written(
         Manufacturer="daic",
         SoftwareVersions=__version__,
         ReferencedPerformedProcedureStepSequence=[],
-        ContentDate=f"{now:%Y%m%d}",
+        ContentDate=f"{now.year:04}{now:%m%d}",
         ContentTime=f"{now:%H%M%S}",
         CurrentRequestedProcedureEvidenceSequence=[
             new_item(StudyInstanceUID=study, ReferencedSeriesSequence=[evidence])

@@ -13,10 +13,8 @@ from daic_service.net.addresses import Caller, Peer
 from daic_service.net.association import MOST_CONTEXTS, associate
 from daic_service.net.commitment import COMMITMENT
 from daic_service.net.errors import RefusedError
+from daic_service.pacs.statuses import DUPLICATE, refusal
 
-#: It already has the object (PS3.7 C.5.9).
-_DUPLICATE = 0x0111
-_OUT_OF_RESOURCES = 0xA7
 _SLOWEST_BYTES_A_SECOND = 100_000
 _Offer = tuple[str, str]
 
@@ -51,7 +49,7 @@ class StorageScu:
                 raise RefusedError("its UIDs are not fit to be sent") from None
         if status is None:
             raise RefusedError(f"{self._peer} broke off without an answer", passing=True)
-        if status != _DUPLICATE and code_to_category(status) not in ("Success", "Warning"):
+        if status != DUPLICATE and code_to_category(status) not in ("Success", "Warning"):
             raise refusal(status, self._peer)
 
     def close(self) -> None:
@@ -94,9 +92,3 @@ def _is_sendable(envelope: Envelope) -> bool:
     with suppress(ValueError):
         return bool(envelope.sop_class and build_context(envelope.sop_class, envelope.syntax))
     return False
-
-
-def refusal(status: int, who: object) -> RefusedError:
-    full = status >> 8 == _OUT_OF_RESOURCES
-    said = "is out of resources: status" if full else "refused it with status"
-    return RefusedError(f"{who} {said} {status:04X}", passing=full)

@@ -8,6 +8,7 @@ it, someone else has deleted it.
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 from daic.errors import ImageError
@@ -171,7 +172,7 @@ class Exchange:
                 sync(each.file)
                 share(each.file, self._saved, self.folder)
                 sync(self._saved.parent)
-            self._delete(each)
+            self._delete(each, heir)
 
     def confirm(self, copy: Copy, heir: Copy) -> None:
         if not self.reader.is_unchanged(copy):
@@ -277,8 +278,21 @@ class Exchange:
             return RefusedError("what the server gave back differs from what it was given")
         return None
 
-    def _delete(self, copy: Copy) -> None:
+    def _delete(self, copy: Copy, heir: Copy | None = None) -> None:
+        tries = count()
+
+        def attempt() -> bool:
+            """A later try compares again, since time has passed. The last one may have worked."""
+            if next(tries):
+                if not (now := self.reader.read(copy.instance)):
+                    return True
+                if now.digest != copy.digest or (heir and not self.reader.is_unchanged(heir)):
+                    return False
+            self.site.pacs.withdraw([copy.instance], copy.envelope, exact=True)
+            return True
+
         self.changed = True
-        self.site.pacs.withdraw([copy.instance], copy.envelope, exact=True)
+        if not self.site.pacs.retry(attempt):
+            raise MovedError
         self.site.quota.freed(self.site.quota.cost(copy.file))
         self.copies[:] = [each for each in self.copies if each is not copy]

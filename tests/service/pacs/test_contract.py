@@ -10,19 +10,22 @@ import pytest
 
 from daic.runtime.isolation import Workers
 from daic_service.files.envelope import Decoder, Envelope
+from daic_service.migration.listing import Listing
+from daic_service.migration.selection import Selection
 from daic_service.net.addresses import Caller, parse_address
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.interface import Instance
-from daic_service.pacs.query import Query
+from daic_service.pacs.query import CutShortError, Query
 from tests.support import peers
 from tests.support.images import changed, image, save, slices, to_bytes, uids
 from tests.support.memory_pacs import MemoryPacs, MemoryServer
 from tests.support.orthanc_server import OrthancServer
+from tests.support.tiny_pacs import tiny_pacs
 from tests.support.tools import free_port
 
 OPEN = {"DicomAlwaysAllowFind": True, "DicomAlwaysAllowGet": True, "DicomWeb": {"Enable": True}}
-SERVERS = ("orthanc", "dicomweb", "dimse", "dcmqrscp")
+SERVERS = ("orthanc", "dicomweb", "dimse", "dcmqrscp", "tiny-dimse", "tiny-dicomweb")
 
 
 @contextmanager
@@ -32,6 +35,9 @@ def address_of(kind, folder):
     elif kind == "dcmqrscp":
         with peers.dcmqrscp(folder / "q", free_port()) as port:
             yield parse_address(f"ARCHIVE@127.0.0.1:{port}")
+    elif kind.startswith("tiny"):
+        with tiny_pacs(folder / "t") as addresses:
+            yield parse_address(addresses[kind == "tiny-dicomweb"])
     else:
         with peers.orthanc(folder / "o", **OPEN) as (web, port):
             known = {"orthanc": f"orthanc+{web.base_url}", "dicomweb": f"{web.base_url}/dicom-web"}
@@ -45,7 +51,8 @@ def slow(*kinds):
 @pytest.fixture(scope="module", params=["folder", "memory", *slow(*SERVERS)])
 def pacs(request, tmp_path_factory):
     if request.param == "memory":
-        yield MemoryPacs(MemoryServer())
+        (backend := MemoryPacs(MemoryServer())).is_unsure = False
+        yield backend
         return
     folder = tmp_path_factory.mktemp("pacs")
     with (
@@ -53,6 +60,7 @@ def pacs(request, tmp_path_factory):
         Workers() as workers,
         closing(pacs_at(address, Caller(), Decoder(workers, folder))) as backend,
     ):
+        backend.is_unsure = request.param == "tiny-dimse"
         yield backend
 
 
@@ -76,11 +84,23 @@ def read(path):
     return pydicom.dcmread(io.BytesIO(path.read_bytes()))
 
 
+def listed(pacs, study):
+    """None from the one server whose C-FIND may lose matches, if daic has said that it did."""
+    try:
+        return pacs.instances(study.uid)
+    except CutShortError as error:
+        assert pacs.is_unsure and "cannot be sure" in str(error)
+        return None
+
+
 def test_it_lists_what_was_stored(pacs, study):
-    assert study.uid in {each.uid for each in pacs.find(Query())}
+    assert study.uid in {each.uid for each in pacs.find(Query(uid=study.uid))}
+    with closing(Listing(pacs, Selection())) as listing:
+        assert study.uid in {each.uid for each in listing} or (pacs.is_unsure and listing.doubts)
     found = pacs.look(study.uid)
     assert (found.count, found.modalities, str(found.day)) == (3, ("CT",), "2020-01-02")
-    held = pacs.instances(study.uid)
+    if (held := listed(pacs, study)) is None:
+        return
     assert sorted(each.uid for each in held) == uids(study.sources)
     assert {(each.study, each.series) for each in held} == {(study.uid, study.series)}
     assert pacs.locate(study.uid, study.series, held[0].uid) == held[:1]
@@ -98,27 +118,30 @@ def test_it_gives_back_what_was_stored(pacs, study, tmp_path):
     pacs.fetch(study.uid, folder, sizes.append)
     assert {each.SOPInstanceUID: each for each in map(read, folder.iterdir())} == sources
     assert sum(sizes) > 3 * 96 * 96 * 2
-    for each in pacs.instances(study.uid):
+    for uid in sources:
+        (each,) = pacs.locate(study.uid, study.series, uid)
         assert read(pacs.download(each, tmp_path)) == sources[each.uid]
 
 
 def test_storing_an_instance_again_does_not_double_it(pacs, study):
     pacs.store(study.files[0])
     pacs.close()
-    assert len(pacs.instances(study.uid)) == 3
+    assert pacs.look(study.uid).count == 3
 
 
 def test_it_withdraws_only_what_is_named(pacs, study, tmp_path):
-    first, *rest = pacs.instances(study.uid)
+    first, *rest = (pacs.locate(study.uid, study.series, e)[0] for e in uids(study.sources))
     for _ in range(2):
         pacs.withdraw([first], study.files[0], exact=True)
         pacs.close()
-    held = set(pacs.instances(study.uid))
     if pacs.deletes:
-        assert held == set(rest) and pacs.download(first, tmp_path) is None
+        assert set(listed(pacs, study)) == set(rest) and pacs.download(first, tmp_path) is None
     else:
-        (note,) = held - {first, *rest}
-        (named,) = read(pacs.download(note, tmp_path)).ContentSequence
+        (folder := tmp_path / "out").mkdir()
+        assert pacs.look(study.uid).count == 4
+        pacs.fetch(study.uid, folder, lambda _: None)
+        (note,) = (each for each in map(read, folder.iterdir()) if each.Modality == "KO")
+        (named,) = note.ContentSequence
         assert named.ReferencedSOPSequence[0].ReferencedSOPInstanceUID == first.uid
 
 

@@ -132,7 +132,8 @@ class Forwarder:
         if self._deliveries.target(name).error != why:
             log.warning("Cannot deliver to %s for now: %s", name, why)
         with self._parts.ledger.transaction():
-            until = time.time() + self._setup.backoff(self._outages)
+            longest = self._setup.config.longest_retry_seconds
+            until = time.time() + self._store.retry.rest(self._outages, longest)
             self._deliveries.update_target(name, error=why, next_try=until)
             for row in rows:
                 self._deliveries.postpone(row, 0, why)

@@ -19,7 +19,7 @@ from daic_service.files.envelope import PLAIN, Decoder
 from daic_service.net.addresses import Caller, Peer, Service, Tls
 from daic_service.net.association import associate
 from daic_service.net.commitment import COMMITMENT
-from daic_service.net.errors import UnreachableError
+from daic_service.net.errors import UnreachableError, UnsupportedError
 from daic_service.node.doctor import Result, expiry
 from daic_service.node.settings import Destination
 from daic_service.pacs.backends import pacs_at
@@ -119,12 +119,16 @@ def _query(name: str, address: Peer | Service, caller: Caller) -> Result:
             pacs.check(may_delete=False)
             next(iter(pacs.find(Query(uid=_NO_STUDY))), None)
         except DaicError as error:
-            if isinstance(address, Service) and type(error) is UnreachableError:
+            if isinstance(address, Service) and _is_down(error):
                 raise
             limit = "daic can deliver there, but cannot look before it replaces or purges"
             return Result(name, "warning", f"{error}. So {limit}")
     unasked = "" if isinstance(address, Peer) else ". HTTP cannot ask which syntaxes it takes"
     return Result(name, "ok", f"{address} answers queries{unasked}")
+
+
+def _is_down(error: DaicError) -> bool:
+    return isinstance(error, UnreachableError) and not isinstance(error, UnsupportedError)
 
 
 def _certificate(name: str, address: Peer | Service, caller: Caller) -> Iterator[Result]:
