@@ -132,6 +132,7 @@ class Line(Pacs):
     storage, patients = _passed_on("storage", "other"), _passed_on("patients", "other")
     sender, jobs = _passed_on("sender", "other"), _passed_on("jobs", "other")
     size_on_disk = _passed_on("size_on_disk", "other")
+    ping = _passed_on("ping", "other")
     fetch = MemoryPacs.fetch
     _look = _passed_on("look", "look-up")
 

@@ -85,15 +85,18 @@ def lossy_count(held):
 
 @contextmanager
 def web_server(answer):
-    """Yields its URL. `answer(method, path, headers, body)` gives the status, type and body."""
+    """Yields its URL. `answer(method, path, headers, body)` gives the status, type and body,
+    and may add headers."""
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
         def respond(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            status, kind, content = answer(self.command, self.path, self.headers, body)
+            status, kind, content, *more = answer(self.command, self.path, self.headers, body)
             self.send_response(status)
+            for header in dict(*more).items():
+                self.send_header(*header)
             self.send_header("Content-Type", kind)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()
@@ -105,7 +108,7 @@ def web_server(answer):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_address[1]}"
         finally:

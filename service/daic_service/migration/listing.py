@@ -183,7 +183,8 @@ class Listing:
             # Another limit may hold for instances, and their number can be checked.
             for study in self._source.study_of_each_object(query):
                 objects += 1
-                self._add(Found(study), listed=False)
+                if study:
+                    self._add(Found(study), listed=False)
         if not (certain or self._studies > before) and answer.count < objects == answer.objects:
             return
         when = f"of {day}" if day else "that it has"

@@ -149,6 +149,7 @@ def test_ten_kills_and_a_server_that_goes_away_lose_and_double_nothing(tmp_path)
         f"orthanc+http://127.0.0.1:{ports['HttpPort']}",
         "--state",
         tmp_path / "s",
+        "--max-outage=0",
     )
 
     def interrupt(web, flag):
@@ -350,6 +351,7 @@ def test_the_interval_covers_the_total_about_95_times_in_100():
         ("orthanc+http://me:pw@127.0.0.1:9 --dry-run", "credentials"),
         ("orthanc+http://127.0.0.1:9 --dry-run --since 1/2/2020", "YYYY-MM-DD"),
         ("orthanc+http://127.0.0.1:9 --dry-run --study Smith", "digits and dots"),
+        ("orthanc+http://127.0.0.1:9 --dry-run --modality=", "--modality is empty"),
         ("exports --dry-run", "daic compress"),
         ("--undo --state s", "holds no migration"),
     ],

@@ -42,7 +42,9 @@ class Site:
 
     def run(self, *flags, status=0):
         steady(self.web)
-        return daic("migrate", self.address, "--state", self.state, *flags, status=status).stderr
+        return daic(
+            "migrate", self.address, "--state", self.state, "--max-outage", 0, *flags, status=status
+        ).stderr
 
     def held(self):
         held = held_by(self.web)
