@@ -1,6 +1,7 @@
 """DICOMweb servers with faults, as mocks."""
 
 from contextlib import ExitStack
+from copy import deepcopy
 
 import pytest
 from pydicom import uid
@@ -83,13 +84,15 @@ def test_a_refused_duplicate_counts_as_stored_only_if_it_is_the_same(client, tmp
     pacs = client(MockDicomWeb(STUDY))
     pacs.store(Envelope.of(save(STUDY[0], tmp_path / "same")))
     with pytest.raises(RefusedError, match="another instance with this UID"):
-        pacs.store(Envelope.of(save(changed(STUDY[0], PatientName="Other"), tmp_path / "other")))
+        pacs.store(
+            Envelope.of(save(changed(deepcopy(STUDY[0]), PatientName="Other"), tmp_path / "other"))
+        )
 
 
 def test_a_rejection_note_that_is_sent_again_is_the_same_bytes(client, tmp_path, time_machine):
     pacs, notes = client(server := MockDicomWeb()), []
     named = [Instance("1.2.3", each.SeriesInstanceUID, each.SOPInstanceUID) for each in STUDY[:2]]
-    for n, sibling in enumerate([*STUDY[:2], changed(STUDY[0], PatientName="Corrected")]):
+    for n, sibling in enumerate([*STUDY[:2], changed(deepcopy(STUDY[0]), PatientName="Corrected")]):
         time_machine.move_to(1e9 + 1e5 * n)
         pacs.withdraw(named[:: (-1) ** n], Envelope.of(save(sibling, tmp_path / "s")), exact=False)
         notes.append(server.held.popitem())
