@@ -175,7 +175,13 @@ class Lane:
             trip.outcome = "earlier"
         elif self._state.steps(found.uid):
             trip.outcome = "other"  # It was tried at the start of this run, and reported.
-        elif not (now := self.source.look(found.uid)) or not self.shared.selection.takes(now):
+        elif not (now := self.source.look(found.uid)):
+            trip.outcome = "gone"
+            trip.notes.append(
+                f"The server listed study {found.uid}, and then did not find it. If someone has "
+                "just deleted it, the next run will not mention it."
+            )
+        elif not self.shared.selection.takes(now):
             trip.outcome = "other"
         elif known and fresh and _is_same(known, now):
             trip.outcome = "earlier"

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
+from math import inf
 
 from daic_service.migration.ranges import DATE, TIME, RangeKey
 from daic_service.migration.selection import Selection
@@ -68,6 +69,9 @@ class Listing:
         self._useless: set[RangeKey] = set()
         #: What it answers to a value that no study has, for each key and the query around it.
         self._trials: dict[Query, _Answer] = {}
+        #: The days that were divided by time, by a server that may leave out an empty time.
+        self._timed: list[_Answer] = []
+        self._last_query: float = inf
         try:
             if selection.uids:
                 self._look_up(selection.uids)
@@ -126,6 +130,19 @@ class Listing:
             )
         for answer in indivisible:
             self._last_resort(answer)
+        self._look_for_untimed()
+
+    def _look_for_untimed(self) -> None:
+        """It is a spot check: there is a doubt only if such a study turns up."""
+        self._last_query = self.queries + _QUERIES
+        with suppress(_TooManyQueriesError):
+            for answer in self._timed:
+                before = self._studies
+                try:
+                    self._by_patient(answer)
+                finally:
+                    if self._studies > before:
+                        self._doubt("the server limits its answers, and has studies with no time")
 
     def _is_suspect(self, answer: _Answer) -> bool:
         """An answer that is shorter than some other is whole, unless the server says otherwise."""
@@ -147,6 +164,8 @@ class Listing:
             in_doubt = answer.refusal or answer.count in self._limits
             if not any(each.count or each.refusal for each in answers):
                 return [], False
+            if in_doubt and key is TIME and not (answer.query.seconds or left_out):
+                self._timed += [answer] * (not self._matches_empty(TIME, answer.query))
             return answers, not (left_out and in_doubt)
         return [], False
 
@@ -216,7 +235,7 @@ class Listing:
         return divided
 
     def _ask(self, query: Query) -> _Answer:
-        if self.queries >= _QUERIES + _QUERIES_A_STUDY * self._studies:
+        if self.queries >= min(_QUERIES + _QUERIES_A_STUDY * self._studies, self._last_query):
             raise _TooManyQueriesError
         before = self._studies
         answer = self._source.retry(lambda: self._read(query))
@@ -254,7 +273,8 @@ class Listing:
                 self._db.execute(f"UPDATE found SET {change}", [self.queries, study.uid])
             return
         if not listed:
-            study = self._source.look(study.uid) or study
+            with suppress(RefusedError):
+                study = self._source.look(study.uid) or study
         day, names = study.day and study.day.toordinal(), "\\".join(study.modalities or ())
         taken = self._selection.takes(study)
         row = (study.uid, day, study.count, names, study.stamp, study.steady, taken, self.queries)

@@ -31,6 +31,7 @@ _OUTCOMES = {
     "done": "done",
     "earlier": "needed nothing",
     "changing": "still changing, and left for the next run",
+    "gone": "no longer found",
     "failed": "not finished",
 }
 _HEADINGS = ("modality", "studies", "sampled", "size now", "saving", "time to read and code")
@@ -50,7 +51,7 @@ class Teller:
 
     @property
     def failed(self) -> bool:
-        return bool(self.outcomes["failed"])
+        return bool(self.outcomes["failed"] or self.outcomes["gone"])
 
     def add(self, trip: Trip, *, counted: bool = True) -> None:
         self.outcomes[trip.outcome] += counted

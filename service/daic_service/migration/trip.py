@@ -88,7 +88,7 @@ class Trip:
     """What became of one study."""
 
     study: Found
-    outcome: Literal["done", "earlier", "changing", "other", "failed"] = "done"
+    outcome: Literal["done", "earlier", "changing", "other", "gone", "failed"] = "done"
     notes: list[str] = field(default_factory=list)
     obstacles: set[ReasonCode] = field(default_factory=set)
     #: The fetched file behind each entry's source. They last until `close`.

@@ -26,7 +26,7 @@ _STUDY, _SERIES, _INSTANCE, _CLASS = "0020000D", "0020000E", "00080018", "000800
 _DATE, _TIME, _MODALITIES, _MODALITY = "00080020", "00080030", "00080061", "00080060"
 _COUNT = "00201208"
 _FAILED, _REASON, _STORED = "00081198", "00081197", "00081199"
-_NOT_FOR_THE_WEB = (uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)  # PS3.18 8.6.2.1
+_NOT_FOR_THE_WEB = (uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)  # PS3.18 8.7.3.4
 
 
 class DicomWeb(Pacs):
@@ -105,11 +105,13 @@ class DicomWeb(Pacs):
         """A file is streamed, never parsed."""
         boundary = uuid.uuid4().hex
         kind = f'multipart/related; type="application/dicom"; boundary={boundary}'
-        start = f"--{boundary}\r\nContent-Type: application/dicom\r\n\r\n".encode()
         end = f"\r\n--{boundary}--\r\n".encode()
         plain |= envelope.syntax in _NOT_FOR_THE_WEB
         with self._decoder.as_syntax(envelope, PLAIN[0] if plain else envelope.syntax) as file:
-            length = len(start) + file.stat().st_size + len(end)
+            size = file.stat().st_size
+            headers = f"Content-Type: application/dicom\r\nContent-Length: {size}"  # PS3.18 8.6.1.2
+            start = f"--{boundary}\r\n{headers}\r\n\r\n".encode()
+            length = len(start) + size + len(end)
             status, answer = self._web.upload(
                 "studies",
                 lambda: chain([start], chunks_of(file), [end]),

@@ -34,7 +34,7 @@ from daic_service.pacs.storage_scu import StorageScu
 
 _MOVE, _GET = (f"1.2.840.10008.5.1.4.1.2.2.{n}" for n in (2, 3))
 _VERIFICATION = "1.2.840.10008.1.1"
-_UNKNOWN_DESTINATION = 0xA801
+_OUT_OF_RESOURCES, _UNKNOWN_DESTINATION = 0xA701, 0xA801
 #: Each has a context of its own, so that the server need convert nothing.
 _SYNTAXES = (
     *(uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian),
@@ -89,7 +89,7 @@ class Dimse(Pacs):
         if not (count and modalities):
             series = self._series(study)
             modalities = set(series.values())
-            count = count or sum(len(self._finder.classes(study, each)) for each in series)
+            count = count or sum(len(self._finder.classes(study, each)) or 1 for each in series)
         return replace(parts[0], count=count, modalities=tuple(sorted(modalities)))
 
     def instances(self, study: str) -> list[Instance]:
@@ -199,7 +199,7 @@ class Dimse(Pacs):
         """How many the server says that there are."""
         contexts = [build_context(each, syntax) for each in classes for syntax in _SYNTAXES]
         roles = [build_role(each, scp_role=True) for each in classes]
-        total = 0
+        total = code = 0
         with (
             _receiving(dock, pace, got) as handlers,
             self._finder.association(
@@ -207,9 +207,12 @@ class Dimse(Pacs):
             ) as line,
         ):
             for status, _ in line.send_c_get(identifier, _GET):
-                self._finder.code(status)
+                code = self._finder.code(status)
                 kinds = ("Remaining", "Completed", "Failed", "Warning")
                 total = max(total, sum(status.get(f"NumberOf{k}Suboperations") or 0 for k in kinds))
+        if code and not total:  # Where there is a total, the caller counts what came.
+            said = f"{self._peer} refused the C-GET with status {code:04X}; try --move-to"
+            raise RefusedError(said, passing=code == _OUT_OF_RESOURCES)
         return total
 
     def _move(self, identifier: Dataset) -> None:

@@ -31,21 +31,29 @@ class _Head:
     """What follows a boundary. The closing one has no headers."""
 
     headers: bytes | None
+    closes: bool
 
 
-def split(chunks: Iterable[bytes], content_type: str, folder: Path) -> list[Path] | None:
-    """The files, under fresh names. None if the answer ends in the middle of one."""
+def split(
+    chunks: Iterable[bytes], content_type: str, folder: Path, has_length: bool = True
+) -> list[Path] | None:
+    """The files, under fresh names. None if the answer may have ended early.
+
+    Where HTTP gave its length, it need not end with a proper closing boundary.
+    """
     parts: list[tuple[Path, bytes]] = []
-    is_open = True
+    is_open, is_closed = True, False
     for piece in _pieces(iter(chunks), content_type):
         if isinstance(piece, _Head):
+            is_closed |= piece.closes
             if is_open := piece.headers is not None:
                 parts.append((folder / uuid.uuid4().hex, piece.headers or b""))
                 parts[-1][0].touch()
         elif is_open and parts:
             with parts[-1][0].open("ab") as file:
                 file.write(piece)
-    if is_open and not (parts and _stated_length(*parts[-1])):
+    is_whole = not is_open or (parts and _stated_length(*parts[-1]))
+    if not (is_closed or (has_length and is_whole)):
         return None
     for path, headers in parts:
         os.truncate(path, _stated_length(path, headers) or _length(path))
@@ -65,7 +73,7 @@ def _pieces(chunks: Iterator[bytes], content_type: str) -> Iterator[bytes | _Hea
         marks, start = marks or _marks(content_type, buffer), 0
         while (found := marks.search(buffer, start)) and found.start() < settled:
             yield buffer[start : found.start()]
-            yield _Head(found["headers"])
+            yield _Head(found["headers"], bool(found["close"]))
             start = found.end()
         yield buffer[start:settled]
         buffer = buffer[max(start, settled) :]
@@ -78,8 +86,10 @@ def _marks(content_type: str, start: bytes) -> re.Pattern[bytes]:
     first = re.match(rb"\s*(--[!-~]+)[ \t]*\r?\n", start)
     if first and not (named and first[1] == boundary):
         boundary = first[1]
-    headers = rb"[ \t]*\r?\n(?P<headers>(?:[\t -~]+\r?\n)*)\r?\n"
-    return re.compile(re.escape(boundary or b"--") + rb"(?:" + headers + rb"|--(?=\s)|-*\s*\Z)")
+    headers = rb"[ \t]*\r?\n(?P<headers>(?:[\t -~\x80-\xff]+\r?\n)*)\r?\n"
+    return re.compile(
+        re.escape(boundary or b"--") + rb"(?:" + headers + rb"|(?P<close>--)(?=\s|\Z)|\s*\Z)"
+    )
 
 
 def _stated_length(path: Path, headers: bytes) -> int | None:

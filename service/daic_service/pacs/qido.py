@@ -9,6 +9,8 @@ from daic_service.net.http_client import Web
 from daic_service.pacs.query import CutShortError
 
 PAGE = 200
+#: Patient ID, and the three UIDs.
+_IDENTITY = ("00100020", "0020000D", "0020000E", "00080018")
 _TOO_LARGE, _NOT_OFFERED = 413, (404, 405, 501)
 
 
@@ -24,7 +26,7 @@ def search(web: Web, path: str, keys: dict[str, str]) -> Iterator[Any]:
                 raise
             page = []  # It refuses this offset. Some do once it is past the last match.
             more |= offset % PAGE == 0
-        marks = [hash(repr(each)) for each in page]
+        marks = [hash(tuple(first(each, tag) for tag in _IDENTITY)) for each in page]
         if seen.issuperset(marks):  # The page is empty, or the server ignores the offset.
             if more or shifted or len(page) >= PAGE:
                 raise CutShortError
@@ -45,17 +47,20 @@ def _page(web: Web, path: str, keys: dict[str, str]) -> tuple[list[Any], str]:
     )
     if response.status_code == _TOO_LARGE:
         raise CutShortError(f"{web.name} refuses the query as too broad (HTTP 413)")
-    page = web.parsed(response) if response.content and response.is_success else []
-    if not (
-        response.is_success and isinstance(page, list) and all(isinstance(e, dict) for e in page)
-    ):
+    is_json = response.status_code == 200 and "json" in response.headers.get("Content-Type", "")
+    page: Any = [] if is_json or response.status_code == 204 else None  # PS3.18 10.6.3.1
+    if response.content and response.status_code == 200:
+        page = web.parsed(response)
+    if not (isinstance(page, list) and all(isinstance(each, dict) for each in page)):
         raise UnsupportedError(f"{web.name} does not answer as DICOMweb; check the URL")
     return page, response.headers.get("Warning", "")
 
 
 def values(match: Any, tag: str) -> list[Any]:
     """Of an attribute in the DICOM JSON model (PS3.18 F.2)."""
-    return [each for each in match.get(tag, {}).get("Value") or () if each is not None]
+    element = match.get(tag) if isinstance(match, dict) else None
+    found = element.get("Value") if isinstance(element, dict) else None
+    return [each for each in (found if isinstance(found, list) else [found]) if each is not None]
 
 
 def first(match: Any, tag: str) -> str:

@@ -41,10 +41,13 @@ def retrieve(
         if response.status_code == _PARTIAL or not (alone or "multipart" in kind.lower()):
             raise RefusedError(f"{web.name} did not send all of it as DICOM")
         with tempfile.TemporaryDirectory(dir=folder) as name:
+            files: list[Path] | None
             if alone:
                 with (one := Path(name, uuid.uuid4().hex)).open("wb") as file:
                     file.writelines(chunks(response))
-            files = [one] if alone else multipart.split(chunks(response), kind, Path(name))
+                files = [one]
+            else:
+                files = multipart.split(chunks(response), kind, Path(name), has_length(response))
             if files is None:
                 raise web.broke_off()
             if not files:
@@ -56,17 +59,16 @@ def retrieve(
 
 def exists(web: Web, *uids: str) -> bool:
     """It hangs up once it has the status."""
-    allow = (*_ABSENT, 405, 501)
-    status = web.call(
-        "GET",
-        path_of(*uids),
-        lambda response: response.status_code,
-        headers=_AS_STORED,
-        allow=allow,
-    )
-    if status in (405, 501):
-        raise UnsupportedError(f"{web.name} does not offer WADO-RS")
-    return status not in _ABSENT
+
+    def read(response: Response) -> bool:
+        kind = response.headers.get("Content-Type", "").lower()
+        if response.status_code in (405, 501):
+            raise UnsupportedError(f"{web.name} does not offer WADO-RS")
+        if response.is_success and not ("multipart" in kind or "application/dicom" in kind):
+            raise RefusedError(f"{web.name} did not answer with DICOM; check the URL and the login")
+        return response.is_success
+
+    return web.call("GET", path_of(*uids), read, headers=_AS_STORED, allow=(*_ABSENT, 405, 501))
 
 
 def _segment(uid: str) -> str:

@@ -69,7 +69,7 @@ def listed(server, selection=None):
 @pytest.mark.parametrize("days", [1, 10, 5000])
 def test_a_query_that_is_too_broad_is_divided(over, days):
     found, doubts, queries = listed(Server(studies(300, days), 20, over))
-    assert len(found) == 300 and not doubts and queries < 200
+    assert len(found) == 300 and not doubts and queries < 100 + 400 * (days < 5000)  # A spot check.
     assert {each.count for each in found} == {2}
 
 
@@ -93,6 +93,13 @@ def test_studies_that_no_range_tells_apart_cost_a_bounded_number_of_queries(over
 def test_a_server_that_refuses_the_time_is_no_cause_for_doubt_by_itself():
     found, doubts, _ = listed(Server(studies(9, days=1), 100, "cuts silently", second="refused"))
     assert len(found) == 9 and not doubts
+
+
+@pytest.mark.parametrize("over", ["cuts", "refuses"])
+def test_a_study_with_no_time_on_a_full_day_is_looked_for(over):
+    held = [*studies(30, days=1), Found("1.9", DAY)]
+    found, doubts, _ = listed(Server(held, 10, over, empty_matches=False))
+    assert len(found) == 31 and doubts
 
 
 def test_a_server_that_refuses_every_query_is_an_error():
@@ -122,5 +129,7 @@ def test_a_study_is_never_missed_without_a_doubt(held, limit, over, keys, empty_
     found, doubts, queries = listed(Server(held, limit, over, empty_matches, **keys), selection)
     wanted = {each.uid for each in held if selection.takes(each)}
     assert {each.uid for each in found} <= wanted and queries <= 400 + 4 * len(held)
-    assert doubts or len(found) == len(wanted)
+    missed = [each for each in held if each.uid in wanted - {e.uid for e in found}]
+    # The one limit, which docs/servers.md states.
+    assert doubts or all(each.second is None and not empty_matches for each in missed)
     assert not doubts or len(held) > limit

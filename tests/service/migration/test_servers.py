@@ -138,6 +138,8 @@ def test_a_second_run_downloads_nothing_where_counts_must_be_asked_for(tmp_path)
         command = ("migrate", url, "--to", tmp_path / "to", "--state", tmp_path / "s")
         assert len(records(*command)) == 6 and server.downloads == 3
         assert records(*command) == [] and server.downloads == 3
+        server.before = lambda method, path, _: "StudyInstanceUID" in path and (204, "", b"")
+        assert "3 no longer found" in daic("migrate", url, "--dry-run", status=1).stderr
 
 
 @slow

@@ -1,5 +1,6 @@
 """DICOMweb servers with faults, as mocks."""
 
+import json
 from contextlib import ExitStack
 from copy import deepcopy
 
@@ -72,6 +73,23 @@ def test_an_instance_that_cannot_be_had_at_all_is_an_error(client, tmp_path):
         fetched(client(server), tmp_path / "out")
 
 
+@pytest.mark.parametrize("answer", [(202, "text/html", b""), (200, "text/html", b"<p>Log in")])
+def test_a_page_for_people_is_no_answer(client, answer):
+    pacs = client(lambda *_: answer)
+    for ask in (lambda: pacs.look("1.2"), lambda: pacs.locate("1.2", "1.3", "1.4")):
+        with pytest.raises(RequestError, match="check the URL"):
+            ask()
+
+
+def test_a_search_ends_though_the_server_ignores_the_offset_and_sends_odd_json(client):
+    def answer(*_):
+        row = {"0020000D": {"Value": ["1.2"]}, "00080030": None, "00081190": {"Value": next(links)}}
+        return 200, "application/dicom+json", json.dumps([row]).encode()
+
+    links = iter(range(5))
+    assert [each.uid for each in client(answer).find(Query())] == ["1.2"]
+
+
 def test_implicit_vr_is_stored_as_explicit_vr(client, tmp_path):
     (source,), server = slices(1), MockDicomWeb()
     source.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
@@ -121,6 +139,7 @@ HEAD = b"--b0\r\nContent-Type: application/dicom\r\n\r\n"
         ('boundary="b0"', b"", HEAD, b"\r\n", b"--b0--\r\n"),
         ("boundary=b0; type=application/dicom", b"A preamble\r\n", HEAD, b"\r\n", b"--b0--\r\nEnd"),
         ("boundary=b0", b"", HEAD, b"", b"--b0--"),
+        ("boundary=b0", b"", "--b0\r\nAbout: Schädel\r\n\r\n".encode(), b"\r\n", b"--b0--"),
         ("boundary=b0", b"\n", HEAD.replace(b"\r", b""), b"\n", b"--b0--\n"),
         ("boundary=b0", b"", b"--b0  \r\n\r\n", b"\r\n", b"--b0\r\n"),
         ("boundary=--b0", b"", HEAD, b"\r\n", HEAD + b"\r\n--b0--"),
@@ -140,3 +159,4 @@ def test_an_answer_that_ends_early_gives_nothing(tmp_path, cut):
     body = (head + FILES[0] + b"\r\n") * 2
     assert multipart.split([body[:-cut]], "boundary=b0", tmp_path) is None
     assert len(multipart.split([body], "boundary=b0", tmp_path)) == 2
+    assert multipart.split([body + b"--b0\r\n"], "boundary=b0", tmp_path, False) is None

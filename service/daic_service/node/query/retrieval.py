@@ -69,7 +69,9 @@ class Retrieval:
         except BehindError as error:
             self._refuse(_BUSY, error)
         except Exception as error:  # noqa: BLE001 - the caller is waiting for a final response
-            self._refuse(_UNABLE, f"the node failed ({type(error).__name__})")
+            self._failed += [""] * self._remaining
+            status = _WARNING if self._completed or self._warned else _UNABLE  # C.4.2.3.1
+            self._refuse(status, f"the node failed ({type(error).__name__})")
 
     def _run(self, search: Callable[[], Search]) -> None:
         title = str(self._request.MoveDestination).strip() if self._is_move else ""
