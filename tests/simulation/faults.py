@@ -47,7 +47,7 @@ def _faults(kinds, places, studies=("",)):
 FAULTS = st.one_of(
     st.none(),
     _faults(["kill"], (*_REQUESTS, "write", "write")),
-    _faults(["502 once", "500 once", "down"], _REQUESTS),
+    _faults(["502 once", "500 once", "down", "outage"], _REQUESTS),
     _faults(["lost answer", "refuse", "script deletes"], ("store", "store", "withdraw")),
     _faults(CHANGES, _REQUESTS, STUDIES),
 )
@@ -85,6 +85,9 @@ class Run:
             self._world.interfere(self.fault)
         if kind == "down" or (now and kind == "502 once"):
             raise UnreachableError("the PACS answered with HTTP 502")
+        self._counts["since"] += kind == "outage"
+        if kind == "outage" and self._counts["since"] <= 4:
+            raise UnreachableError("the PACS answered with HTTP 503", passing=True)
         if now and kind == "500 once":
             raise RefusedError("the PACS answered with HTTP 500", passing=True)
         if kind == "refuse" and name == self.fault.at:

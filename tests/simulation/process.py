@@ -53,6 +53,7 @@ class Process:
             (Workers, "warm", lambda _: None),
             (executors, "ThreadPoolExecutor", _AtOnce),
             (scheduler, "ThreadPoolExecutor", _AtOnce),
+            (scheduler.Pacer, "sleep", lambda _, seconds: time.sleep(seconds) if seconds else None),
             (command, "_LEAST_LANES", 1),
             (log, "disabled", True),
             (quota, "_UNITS", {"m": 1}),  # A stated MB is a byte, since the images are small.

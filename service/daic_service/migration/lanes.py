@@ -168,6 +168,7 @@ class Lane:
     def _due(self, trip: Trip, *, watched: bool) -> Found | None:
         found, known = trip.study, self._state.study(trip.study.uid)
         fresh = known and not known.is_stale(self.shared.policy.id)
+        was_begun = trip.is_counted  # Before an outage. The recent changes are then daic's own.
         if self._state.erasures.refuses(found.uid):
             trip.outcome = "other"
             trip.notes.append(f"Study {found.uid} was erased from daic, so it is left as it is.")
@@ -187,7 +188,7 @@ class Lane:
             trip.outcome = "earlier"
             if now.steady and not known.stamp:
                 self._state.note(replace(known, stamp=now.stamp))
-        elif not (self.shared.dry_run or _is_steady(found, now, watched=watched)):
+        elif not (self.shared.dry_run or was_begun or _is_steady(found, now, watched=watched)):
             trip.study, trip.outcome = now, "changing"
         else:
             trip.study = now

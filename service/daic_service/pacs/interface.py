@@ -7,6 +7,7 @@ A look-up has three answers. Present and absent are return values. Unknown is an
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from daic_service.files.envelope import PLAIN, Envelope
@@ -60,8 +61,11 @@ class Pacs(ABC):
     offers_commitment = False
     #: The caller sets this if it will change nothing there, so that an older answer will do.
     only_read = False
-    #: Its methods use this by themselves, except where they say otherwise.
-    retry = Retry(attempts=1)
+
+    @cached_property
+    def retry(self) -> Retry:
+        """Its methods use this by themselves, except where they say otherwise."""
+        return Retry(attempts=1)
 
     # List.
 

@@ -90,7 +90,7 @@ def test_an_outage_pauses_the_run_and_a_bad_study_fails_alone(tmp_path):
             proxy.fault = lambda method, path, body: 403 if bad in path else None
             rest_of_it = process.stderr.read()
             assert process.wait() == 1
-        assert "answers again" in rest_of_it and "3 done, 1 not finished" in rest_of_it
+        assert "answers again" in rest_of_it and "3 done, 1 not finished" in rest_of_it, rest_of_it
         proxy.mend()
         daic(*command)
         assert lossy_count(held_by(web)) == 8 == len(web.get("/instances").json())
