@@ -82,6 +82,10 @@ class File(_Part):
     sha256: str
     #: None for one that is stored as it is, as `files/N`, where N is its place in the list.
     pixels: Pixels | None = None
+    #: When it was last modified, in nanoseconds since 1970.
+    mtime_ns: int | None = Field(None, gt=-1 << 62, lt=1 << 62)
+    #: Its SOP Instance UID, which is empty if it has none.
+    instance: str | None = None
 
 
 class Manifest(_Part):
@@ -89,6 +93,8 @@ class Manifest(_Part):
     version: Literal[1] = 1
     slabs: tuple[Slab, ...]
     files: tuple[File, ...]
+    #: It tells which of two packs is the later.
+    packed_ns: int | None = Field(None, gt=0, lt=1 << 62)
 
 
 def members_of(number: int, coder: str, count: int) -> list[str]:

@@ -1,21 +1,25 @@
 """The members of a ZIP, even of one whose directory at the end has been lost."""
 
 import mmap
+import shutil
 import struct
+import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO
+
+from daic.packs.places import Place
 
 _LOCAL = struct.Struct("<4s4xH4xIIIHH")
 _SIGNATURE, _ZIP64 = b"PK\3\4", 0xFFFFFFFF
 
 
 class Members:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Place) -> None:
         self._path, self._zip = path, None
-        self._file = path.open("rb")
+        self._file: IO[bytes] = path.open("rb")
         self._found: dict[str, tuple[zipfile.ZipInfo, int]] | None = None
         #: True once a member had to be searched for.
         self.salvaged = False
@@ -40,7 +44,14 @@ class Members:
         """By the header before each member (APPNOTE 4.3.7)."""
         if not self._path.stat().st_size:
             return
-        with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        with ExitStack() as stack:
+            file = self._file
+            if not isinstance(self._path, Path):
+                file = stack.enter_context(tempfile.TemporaryFile())
+                self._file.seek(0)
+                shutil.copyfileobj(self._file, file)
+                file.flush()
+            data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
             at = data.find(_SIGNATURE)
             while 0 <= at <= len(data) - _LOCAL.size:
                 _, method, crc, packed, size, name, extra = _LOCAL.unpack_from(data, at)

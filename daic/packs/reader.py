@@ -1,13 +1,16 @@
 """Gives back the files in a pack. Damage costs only the slab, or the file, that it is in."""
 
 import hashlib
+import io
 import json
 import lzma
+import os
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -26,7 +29,9 @@ from daic.packs.manifest import (
     members_of,
 )
 from daic.packs.members import Members
-from daic.runtime.files import checksum, make_folder, new_file, publish, real
+from daic.packs.places import Place
+from daic.pipeline.members import survey
+from daic.runtime.files import checksum, make_folder, new_file, publish, real, sync
 from daic.runtime.formats import upgraded
 
 _CHUNK, _LARGEST_MEMBER = 1 << 20, 1 << 29
@@ -42,9 +47,10 @@ def dumps(manifest: Manifest) -> bytes:
 
 
 class Pack:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Place) -> None:
         self.path, self._members = path, Members(path)
         self._slab: tuple[int, tuple[bytes, Volume] | None] = -1, None
+        self._headers: tuple[int, bytes] = -1, b""
         self._copies = 0
         try:
             self.manifest = self._read_manifest()
@@ -76,21 +82,45 @@ class Pack:
             return True
         return False
 
+    def instance_of(self, number: int) -> str:
+        """A file's SOP Instance UID. It is read from the file if the manifest does not have it."""
+        file, start = self.manifest.files[number], b""
+        if file.instance is not None:
+            return file.instance
+        with suppress(*_DAMAGE):
+            if not (where := file.pixels):
+                start = next(self._stored(number), b"")
+            else:
+                if self._headers[0] != where.slab:
+                    self._headers = (
+                        where.slab,
+                        _inflated(self._read(members_of(where.slab, "", 0)[0])),
+                    )
+                start = self._headers[1][where.at : where.at + where.head]
+        return survey(io.BytesIO(start)).uid
+
+    @cached_property
+    def _mode(self) -> int:
+        return self.path.stat().st_mode & 0o666 | 0o600
+
     def extract(self, number: int, folder: Path) -> Path:
         """Under its own path. It never takes the place of a different file."""
         file = self.manifest.files[number]
         target = folder / file.path
         if not real(target).is_relative_to(real(folder)):
             raise PackError("a link in the output folder leads out of it; remove the link")
-        if target.exists():
-            if target.is_file() and checksum(target) == file.sha256:
+        if not target.exists():
+            make_folder(target.parent)
+            with new_file(target.parent, self._mode) as output:
+                output.writelines(self._content(number))
+            if file.mtime_ns is not None:
+                with suppress(OSError):  # Some shares let only their owner set a time.
+                    os.utime(output.name, ns=(file.mtime_ns, file.mtime_ns))
+            if _publish_new(Path(output.name), target):
                 return target
-            raise PackError(f"a different file is already at {target}; unpack elsewhere")
-        make_folder(target.parent)
-        with new_file(target.parent, self.path.stat().st_mode & 0o666 | 0o600) as output:
-            output.writelines(self._content(number))
-        publish(Path(output.name), target)
-        return target
+        if target.is_file() and checksum(target) == file.sha256:
+            return target
+        raise PackError(f"a different file is already at {target}; unpack elsewhere")
 
     def _content(self, number: int) -> Iterator[bytes]:
         file, digest, size = self.manifest.files[number], hashlib.sha256(), 0
@@ -134,7 +164,7 @@ class Pack:
         members = list(map(self._read, members_of(number, slab.coder, len(slab.offsets))))
         if hashlib.sha256(b"".join(members)).hexdigest() != slab.sha256:
             raise ValueError("checksum")
-        headers = lzma.LZMADecompressor(memlimit=1 << 28).decompress(members[0], SLAB_HEADER_BYTES)
+        headers = _inflated(members[0])
         streams = list(zip(members[1:], slab.offsets, strict=True))
         return headers, planes.decode(
             streams, planes.Method(slab.coder, slab.levels), (slab.rows, slab.columns)
@@ -163,13 +193,16 @@ class Unpacker:
 
     def __init__(self, scratch: Path) -> None:
         self._scratch = scratch
-        self._folders: dict[Path, tempfile.TemporaryDirectory[str]] = {}
+        self._folders: dict[Place, tempfile.TemporaryDirectory[str]] = {}
 
-    def file(self, path: Path, name: str, sha256: str | None) -> Path:
+    def file(self, path: Place, name: str, sha256: str | None) -> Path:
         """The first takes all of its pack out, since a series is wanted whole."""
         if path not in self._folders:
             if not path.is_file():
-                raise PackError(f"its original is in {path}, which is not there; bring it back")
+                raise PackError(
+                    f"its original is in {path}, which is not there; bring it back, or say where "
+                    "it has moved with `daic check --repair --packs`"
+                )
             folder = tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True)
             with Pack(path) as pack:
                 for number in range(len(pack.manifest.files)):
@@ -185,6 +218,25 @@ class Unpacker:
     def close(self) -> None:
         while self._folders:
             self._folders.popitem()[1].cleanup()
+
+
+def _inflated(headers: bytes) -> bytes:
+    return lzma.LZMADecompressor(memlimit=1 << 28).decompress(headers, SLAB_HEADER_BYTES)
+
+
+def _publish_new(finished: Path, target: Path) -> bool:
+    """False if another worker has just taken the name, as `IM1` takes `im1` on some shares."""
+    try:
+        os.link(finished, target)
+    except OSError:  # The name is taken, or the file system has no links.
+        if not target.exists():
+            publish(finished, target)
+            return True
+        finished.unlink()
+        return False
+    finished.unlink()
+    sync(target.parent)
+    return True
 
 
 @contextmanager

@@ -2,11 +2,12 @@
 
 import hashlib
 import lzma
+import re
 import shutil
-import tempfile
+import time
 import zipfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import IO
@@ -26,52 +27,98 @@ from daic.packs.manifest import (
     Slab,
     members_of,
 )
+from daic.packs.places import Place, put, workshop
 from daic.packs.reader import Pack, dumps
 from daic.packs.slices import Slice, locate
-from daic.runtime.files import checksum, make_folder, new_file, publish
+from daic.pipeline.members import survey
+from daic.runtime.files import checksum, new_file
 
-#: How the names of the folders for half-made packs begin.
-PARTIAL = ".daic-partial-"
+
+@dataclass(frozen=True)
+class Order:
+    #: Each with the path that it is to be unpacked under.
+    sources: Sequence[tuple[Path, str]]
+    folder: Place
+    #: A UID, or any word. What is not safe in a file's name is left out.
+    name: str
+    #: Where a pack for object storage is made. By default it is the system's temporary folder.
+    scratch: Path | None = None
+    #: In nanoseconds. By default it is now.
+    when: int | None = None
+    #: The names of packs that a later one has corrected. Such a pack is made again, as the latest.
+    outdated: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
 class Packed:
-    path: Path
+    path: Place
     files: Sequence[File]
     #: True if an earlier run had made it.
     resumed: bool = False
+    #: The sources that are not in it, each with the reason.
+    left_out: Mapping[Path, str] = field(default_factory=dict)
+    #: The paths of the files that will come back uncompressed.
+    transcoded: Sequence[str] = ()
+    #: Of the sources that are in it, and of the pack.
+    bytes_in: int = 0
+    bytes_out: int = 0
 
 
 def write_pack(
-    sources: Sequence[tuple[Path, str]], folder: Path, stem: str, coded: bool = True
+    sources: Sequence[tuple[Path, str]], folder: Place, stem: str, coded: bool = True
 ) -> Packed:
-    """Each source comes with the path that it is to be unpacked under.
-
-    The pack's name ends in a digest of those, so no pack ever takes the place of another.
-    """
-    before = [(name, checksum(path)) for path, name in sources]
-    target = (
-        folder / f"{stem}-{hashlib.sha256(ascii(sorted(before)).encode()).hexdigest()[:12]}.zip"
-    )
-    if target.exists() and (files := _if_sound(target)) is not None:
-        return Packed(target, files, resumed=True)
-    make_folder(folder)
-    mode = 0o666
-    for path, _ in sources:  # Nobody may read the pack who could not read a source.
-        mode &= path.stat().st_mode | 0o600
-    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder) as name:
-        scratch = Path(name)
-        with new_file(scratch, mode) as file:
-            _Writer(scratch).write(sources, file, coded=coded)
-        if (files := _if_sound(Path(file.name))) is None:
-            raise PackError("it did not unpack to the same bytes")
-        if before != [(name, checksum(path)) for path, name in sources]:
-            raise PackError("a file changed while it was being read; run again")
-        publish(Path(file.name), target)
-    return Packed(target, files)
+    return write_order(Order(sources, folder, stem), coded)
 
 
-def _if_sound(path: Path) -> Sequence[File] | None:
+def write_order(order: Order, coded: bool = True) -> Packed:
+    """The pack's name ends in a digest of its files, so no pack ever takes the place of another."""
+    before, left_out = _checksums(order.sources)
+    sources = [each for each in order.sources if each[0] not in left_out]
+    stem = re.sub(r"[^\w.]|^\.+", "", order.name, flags=re.ASCII)[:64]
+    digest = hashlib.sha256(ascii(sorted(before.items())).encode()).hexdigest()
+    target = order.folder / f"{stem}-{digest[:12]}.zip"
+    if not sources:
+        return Packed(target, (), left_out=left_out)
+    may_stand = target.name not in order.outdated and target.exists()
+    files = _if_sound(target) if may_stand else None
+    resumed = files is not None
+    if files is None:
+        mode = 0o666
+        for path, _ in sources:  # Nobody may read the pack who could not read a source.
+            mode &= path.stat().st_mode | 0o600
+        with workshop(order.folder, order.scratch) as scratch:
+            with new_file(scratch, mode, synced=isinstance(target, Path)) as file:
+                _Writer(scratch).write(sources, file, order.when or time.time_ns(), coded=coded)
+            if (files := _if_sound(Path(file.name))) is None:
+                raise PackError("it did not unpack to the same bytes")
+            if before != _checksums(sources)[0]:
+                raise PackError("a file changed while it was being read; run again")
+            put(Path(file.name), target)
+    transcoded = [each.path for each in files if each.sha256 != before[each.path]]
+    sizes = sum(path.stat().st_size for path, _ in sources), target.stat().st_size
+    return Packed(target, files, resumed, left_out, transcoded, *sizes)
+
+
+def _checksums(sources: Sequence[tuple[Path, str]]) -> tuple[dict[str, str], dict[Path, str]]:
+    """By name, and why each of the other files cannot be read."""
+    found, unread = {}, {}
+    for path, name in sources:
+        try:
+            if not path.is_file():
+                raise OSError(0, "it is no ordinary file, or cannot be read")
+            found[name] = checksum(path)
+        except OSError as error:
+            unread[path] = error.strerror or "it cannot be read"
+    return found, unread
+
+
+def _labelled(file: File, source: Path) -> File:
+    with source.open("rb") as stream:
+        instance = survey(stream).uid
+    return file.model_copy(update={"instance": instance, "mtime_ns": source.stat().st_mtime_ns})
+
+
+def _if_sound(path: Place) -> Sequence[File] | None:
     try:
         with Pack(path) as pack:
             return None if any(pack.check()) else pack.manifest.files
@@ -87,7 +134,9 @@ class _Writer:
         #: Each member, and the file that holds it until the manifest has been written.
         self._members: list[tuple[str, Path]] = []
 
-    def write(self, sources: Sequence[tuple[Path, str]], target: IO[bytes], *, coded: bool) -> None:
+    def write(
+        self, sources: Sequence[tuple[Path, str]], target: IO[bytes], when: int, *, coded: bool
+    ) -> None:
         slices = []
         for path, name in sources:
             if coded and (found := locate(path, self._scratch)):
@@ -98,7 +147,9 @@ class _Writer:
         slices.sort(key=lambda each: (each[0].form, each[0].place, each[1]))
         for _, alike in groupby(slices, lambda each: each[0].form):
             self._volume(list(alike))
-        manifest = dumps(Manifest(slabs=tuple(self._slabs), files=tuple(self._files)))
+        origins = {name: path for path, name in sources}
+        files = tuple(_labelled(each, origins[each.path]) for each in self._files)
+        manifest = dumps(Manifest(slabs=tuple(self._slabs), files=files, packed_ns=when))
         with zipfile.ZipFile(target, "w") as pack:
             pack.writestr(zipfile.ZipInfo(NAMES[0]), manifest, zipfile.ZIP_DEFLATED)
             for member, path in self._members:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from daic.errors import DaicError
@@ -23,7 +22,7 @@ class Format(Generic[Step]):
     def version(self) -> int:
         return 1 + len(self.steps)
 
-    def steps_from(self, found: int, path: Path, error: type[DaicError]) -> tuple[Step, ...]:
+    def steps_from(self, found: int, path: object, error: type[DaicError]) -> tuple[Step, ...]:
         if not 1 <= found <= self.version:
             raise error(
                 f"{path} has {self.kind} format {found}, and this daic reads format "
@@ -36,7 +35,7 @@ DocumentFormat = Format[Callable[[Document], Document]]
 
 
 def upgraded(
-    document: Document, form: DocumentFormat, path: Path, error: type[DaicError]
+    document: Document, form: DocumentFormat, path: object, error: type[DaicError]
 ) -> Document:
     """A TOML or JSON file is the user's own, so it is upgraded in memory and never rewritten."""
     found = document.get("version", 1)

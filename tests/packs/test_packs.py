@@ -3,8 +3,11 @@
 import hashlib
 import json
 import lzma
+import os
 import random
+import re
 import zipfile
+from copy import deepcopy
 
 import imagecodecs
 import numpy as np
@@ -13,6 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from pydicom.fileset import FileSet
 
 from benchmarks import directional
 from daic.packs import lifting, planes
@@ -20,7 +24,7 @@ from daic.packs.manifest import PackError
 from daic.packs.reader import Pack
 from daic.packs.writer import write_pack
 from tests.support.checks import assert_same_elements
-from tests.support.images import BUNDLED, ct, enhanced_ct, head, save, slices
+from tests.support.images import BUNDLED, changed, ct, enhanced_ct, head, save, slices
 from tests.support.tools import compress, daic, records, tree
 
 VOLUMES = arrays(
@@ -179,3 +183,39 @@ def test_a_real_series_packs_smaller_than_lossless(data, tmp_path):
         e["bytes_out"] for e in compress(source, tmp_path / "l", "--policy", "lossless").values()
     )
     assert records("pack", source, "-o", tmp_path / "p")[0]["bytes_out"] < 0.95 * lossless
+
+
+def test_only_the_file_that_cannot_be_read_is_left_out(tmp_path):
+    save(slices(1)[0], tmp_path / "in/image")
+    (tmp_path / "in/notes").write_text("not DICOM")
+    (tmp_path / "in/bad").symlink_to("/proc/self/mem")  # Reading its start fails, even for root.
+    said = daic("pack", tmp_path / "in", "-o", tmp_path / "packs", status=1).stderr
+    assert said.count("in no pack") == 1 and "in/bad is in no pack" in said and "2 files" in said
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_dicomdir_is_flagged_if_its_images_come_back_uncompressed(tmp_path, compressed):
+    disc = FileSet()
+    image = pydicom.dcmread(BUNDLED / f"test_files/MR_small{'_RLE' * compressed}.dcm")
+    disc.add(image)
+    disc.write(tmp_path / "cd")
+    packing = daic("pack", tmp_path / "cd", "-o", tmp_path / "packs")
+    unpacking = daic("unpack", tmp_path / "packs", "-o", tmp_path / "out")
+    assert ["DICOMDIR needs attention" in e.stderr for e in (packing, unpacking)] == [
+        compressed
+    ] * 2
+
+
+def test_packs_that_name_no_instances_are_told_apart_by_their_headers(tmp_path):
+    """As the first release of the format wrote them."""
+    first, other = slices(2)
+    for n, each in enumerate((first, changed(deepcopy(first), PatientName="Corrected"), other)):
+        new = write_pack([(save(each, tmp_path / f"{n}"), "I0")], tmp_path / "new", "s").path
+        with zipfile.ZipFile(new) as source, zipfile.ZipFile(tmp_path / f"{n}.zip", "w") as old:
+            for name in source.namelist():
+                keys = rb',"(mtime_ns|packed_ns|instance)":[^,}]+' if "json" in name else b"^$"
+                old.writestr(name, re.sub(keys, b"", source.read(name)))
+        os.utime(tmp_path / f"{n}.zip", (n, n))
+    daic("unpack", tmp_path / "0.zip", tmp_path / "1.zip", "-o", tmp_path / "out")
+    assert pydicom.dcmread(tmp_path / "out/I0").PatientName == "Corrected"
+    daic("unpack", tmp_path / "0.zip", tmp_path / "2.zip", "-o", tmp_path / "mixed", status=1)

@@ -98,11 +98,12 @@ def web_server(answer):
             for header in dict(*more).items():
                 self.send_header(*header)
             self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(content)))
+            if self.command != "HEAD" and "Content-Length" not in dict(*more):
+                self.send_header("Content-Length", str(len(content)))
             self.end_headers()
             self.wfile.write(content)
 
-        do_GET = do_POST = do_PUT = do_DELETE = respond
+        do_HEAD = do_GET = do_POST = do_PUT = do_DELETE = respond
 
         def log_message(self, *details):
             pass

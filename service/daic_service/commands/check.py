@@ -43,14 +43,21 @@ def check(
         Path | None, Option(metavar="FILE.pem", help="Who signs that PACS's certificate.")
     ] = None,
     json: options.Json = False,
+    packs: Annotated[
+        Path | None, Option(metavar="DIR", help="With --repair: where the packs have moved to.")
+    ] = None,
 ) -> None:
     """Find missing, damaged and unknown files in a node's archive or a migration's state.
 
     The node may be running, unless its ledger must be rebuilt. --repair deletes nothing that it
     cannot replace, and says what it could not recover. Exits 1 on any finding, also a repaired one.
     """
+    from daic.packs.places import place_of
     from daic_service.files.integrity import Reader
 
+    if packs and not repair:
+        raise UsageError("--packs changes daic's records of where the packs are; add --repair")
+    moved_to = place_of(packs) if packs else None
     reader = Reader(100 * read_data if sample is None else _percent(sample))
     place = where(archive, config, state)
     if (credentials or ca) and not (state and remote):
@@ -60,11 +67,18 @@ def check(
         from daic_service.net.addresses import Tls
 
         found = check_migration(
-            place, reader, remote=remote, mend=repair, credentials=credentials, tls=Tls(ca=ca)
+            place,
+            reader,
+            remote=remote,
+            mend=repair,
+            credentials=credentials,
+            tls=Tls(ca=ca),
+            packs=moved_to,
         )
     else:
         from daic_service.node.recovery.checking import check_node
 
+        place = place.model_copy(update={"packs": moved_to or place.packs})
         found = check_node(place, reader, remote=remote, mend=repair)
     if json:
         for each in found:
@@ -89,7 +103,8 @@ def _show(found: list["Finding"], *, repair: bool) -> None:
     for each in found:
         kinds[each.code.sentence, each.repaired].append(each)
     for (sentence, repaired), findings in kinds.items():
-        is_lost = repair and not repaired and not findings[0].code.is_remote
+        code = findings[0].code
+        is_lost = repair and not (repaired or code.is_remote or code.is_out_of_reach)
         label = "Repaired" if repaired else "Not recovered" if is_lost else "Found"
         terminal.show(f"{label}: {sentence} ({len(findings):,})")
         listed = findings if is_lost else findings[:_LISTED]
@@ -114,6 +129,8 @@ def _summary(found: list["Finding"], percent: float, *, remote: bool, repair: bo
     count = counted(len(found), "finding")
     if all(each.code.is_remote for each in found):
         return f"{count}. The ledger agrees with the files here."
+    if all(each.code.is_out_of_reach and not each.repaired for each in found):
+        return f"{count}. No damage was found, but those packs could not be checked."
     if not repair:
         return f"{count}. Run this command again with --repair."
     left = sum(not each.repaired for each in found)

@@ -52,6 +52,7 @@ def erase(
     It shows what it will remove, and asks first. It deletes nothing from a PACS. The node may be
     running. If it is interrupted, run it again. Exits 1 if something is left for you to do.
     """
+    from daic.packs.places import place_of
     from daic_service.originals.erasures import digest
 
     # They are lists so that a repeated option is refused, and not silently dropped.
@@ -83,7 +84,7 @@ def erase(
                 "so try --study with its UID"
             )
         plan.requests.add(request)
-        missing = sorted(each for each in plan.packs if not Path(each).exists())
+        missing = sorted(each for each in plan.packs if not place_of(each).exists())
         _show(plan | earlier if earlier else plan, resumes=bool(earlier))
         if dry_run:
             return terminal.say("Nothing was erased, because of --dry-run.")

@@ -28,6 +28,8 @@ class Fault(StrEnum):
     OUTBOX_DAMAGED = auto()
     PACK_DAMAGED = auto()
     PACK_INDEX_DAMAGED = auto()
+    PACK_FROZEN = auto()
+    PACK_UNKNOWN = auto()
     CATALOG_DAMAGED = auto()
     REMOTE_ABSENT = auto()
     REMOTE_UNKNOWN = auto()
@@ -35,6 +37,11 @@ class Fault(StrEnum):
     @property
     def sentence(self) -> str:
         return _SENTENCES[self]
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Nothing is known to be wrong with the pack."""
+        return self in (Fault.PACK_FROZEN, Fault.PACK_UNKNOWN)
 
     @property
     def is_remote(self) -> bool:
@@ -62,6 +69,8 @@ _SENTENCES = {
     Fault.RESULT_DAMAGED: "an archived file is damaged",
     Fault.ORIGINAL_DAMAGED: "a kept original is damaged",
     Fault.OUTBOX_DAMAGED: "the file of an original that waits for delivery is damaged",
+    Fault.PACK_FROZEN: "a pack is in an archive tier, and must be thawed before it can be read",
+    Fault.PACK_UNKNOWN: "object storage does not answer for a pack, or refuses daic's credentials",
     Fault.PACK_DAMAGED: "an original in a pack is damaged",
     Fault.PACK_INDEX_DAMAGED: "a pack's list of contents is damaged, but its original can be read",
     Fault.CATALOG_DAMAGED: "the query catalog is damaged",

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import secrets
+import time
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -14,12 +15,14 @@ from pathlib import Path
 
 from daic.errors import ImageError
 from daic.packs.manifest import PackError
+from daic.packs.places import Place, place_of
 from daic.packs.reader import Pack
+from daic.packs.s3 import FrozenError, StoreError
 from daic.runtime.files import copy_into, new_file
 from daic_service.files.envelope import Envelope
 from daic_service.files.findings import Fault
 
-_CHUNK = 1 << 18
+_CHUNK, _REMEMBERED_SECONDS = 1 << 18, 1
 #: From here on a ZIP's two headers for one member may rightly differ (APPNOTE 4.5.3).
 _ZIP64_BYTES = 1 << 30
 
@@ -32,7 +35,7 @@ class PackContent:
     is_sound: bool = True
 
 
-def read_pack(path: Path, thorough: bool) -> PackContent:
+def read_pack(path: Place, thorough: bool) -> PackContent:
     try:
         with Pack(path) as pack:
             files = pack.manifest.files
@@ -51,10 +54,11 @@ class Reader:
     """Says which files are in the sample. Each reader draws another one."""
 
     def __init__(
-        self, percent: float = 0, read: Callable[[Path, bool], PackContent] = read_pack
+        self, percent: float = 0, read: Callable[[Place, bool], PackContent] = read_pack
     ) -> None:
         self.percent, self._salt = percent, secrets.token_bytes(16)
         self._read = lru_cache(16)(lambda path, _: read(path, self.takes(str(path))))
+        self._asked: dict[Place, tuple[float, PackContent | Fault | None]] = {}
 
     def takes(self, name: str) -> bool:
         if self.percent in (0, 100):
@@ -62,16 +66,37 @@ class Reader:
         digest = hashlib.blake2b(os.fsencode(name), digest_size=4, salt=self._salt).digest()
         return int.from_bytes(digest) < self.percent / 100 * (1 << 32)
 
-    def pack_fault(self, path: Path, sha256: str | None) -> Fault | None:
-        try:
-            content = self._read(path, path.stat().st_ctime_ns)
-        except (FileNotFoundError, NotADirectoryError):
-            return Fault.PACK_MISSING
+    def pack_fault(self, pack: str, sha256: str | None) -> Fault | None:
+        """Object storage is asked about a pack once in a while, and not for each of its files."""
+        path = place_of(pack)
+        content = self._content(path) if isinstance(path, Path) else self._lately(path)
+        if not isinstance(content, PackContent):
+            return content
         if sha256 not in content.listed:
             return Fault.PACK_MISSING
         if sha256 in content.damaged:
             return Fault.PACK_DAMAGED
-        return None if content.is_sound or content.damaged else Fault.PACK_INDEX_DAMAGED
+        if content.is_sound or content.damaged:
+            return None
+        return Fault.PACK_INDEX_DAMAGED
+
+    def _lately(self, path: Place) -> PackContent | Fault | None:
+        if path not in self._asked or time.monotonic() > self._asked[path][0]:
+            content = self._content(path)
+            self._asked = dict([*self._asked.items()][-15:])
+            self._asked[path] = time.monotonic() + _REMEMBERED_SECONDS, content
+        return self._asked[path][1]
+
+    def _content(self, path: Place) -> PackContent | Fault | None:
+        """None for a pack that is there, cannot be read now, and is not in the sample."""
+        try:
+            return self._read(path, path.stat().st_ctime_ns)
+        except (FileNotFoundError, NotADirectoryError):
+            return Fault.PACK_MISSING
+        except FrozenError:
+            return Fault.PACK_FROZEN if self.takes(str(path)) else None
+        except StoreError:
+            return Fault.PACK_UNKNOWN
 
 
 def has_checksum(path: Path | str, sha256: str | None) -> bool:
@@ -118,12 +143,12 @@ def same_bytes_from(copy: Path, damaged: Path, sha256: str | None, scratch: Path
     return None
 
 
-def _headers_agree(path: Path) -> bool:
+def _headers_agree(path: Place) -> bool:
     """Unpacking reads past most of the header before each member. The directory repeats it."""
     if path.stat().st_size > _ZIP64_BYTES:
         return True
     try:
-        with zipfile.ZipFile(path) as pack, path.open("rb") as file:
+        with path.open("rb") as file, zipfile.ZipFile(file) as pack:
             for each in (e for e in pack.infolist() if e.file_size < _ZIP64_BYTES):
                 file.seek(each.header_offset)
                 if file.read(len(header := each.FileHeader())) != header:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from daic.errors import UsageError
+from daic.packs.places import place_of
 from daic.runtime.wording import counted
 from daic_service.files.mirror import Mirror, Tally, names_below
 from daic_service.migration.record_files import read_record
@@ -107,8 +108,10 @@ def _copy_study(name: str, mirror: Mirror) -> bool:
     for path in before.keys() - files.keys():
         mirror.remove(path)
     tally.unreadable += lacking
-    packs = {Path(each["pack"]) for each in tables["objects"] if each["pack"]}
-    tally.packs_elsewhere += {str(e.parent) for e in packs if not e.is_relative_to(source)}
+    packs = {each["pack"] for each in tables["objects"] if each["pack"]}
+    tally.packs_elsewhere += {
+        str(place_of(each).parent) for each in packs if not Path(each).is_relative_to(source)
+    }
     return True
 
 

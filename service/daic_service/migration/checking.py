@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from daic.errors import UsageError
+from daic.packs.places import Place
 from daic.runtime.isolation import Workers
 from daic_service.files.envelope import Decoder
 from daic_service.files.findings import Fault, Finding
@@ -30,7 +31,14 @@ _Tables = dict[str, list[dict[str, Any]]]
 
 
 def check_migration(
-    root: Path, reader: Reader, *, remote: bool, mend: bool, credentials: Path | None, tls: Tls
+    root: Path,
+    reader: Reader,
+    *,
+    remote: bool,
+    mend: bool,
+    credentials: Path | None,
+    tls: Tls,
+    packs: Place | None = None,
 ) -> list[Finding]:
     """Without `mend` it takes no lock, so only what two surveys both find counts."""
     root = root.absolute()
@@ -61,7 +69,7 @@ def check_migration(
         if mend and any(not each.code.is_remote for each in found):
             state, found = mend_database(root, found)
             with closing(state):
-                found = mend_originals(state, found, pacs)
+                found = mend_originals(state, found, pacs, packs)
         return found
 
 
@@ -177,7 +185,7 @@ class _Survey:
         if not (kept := record.kept):
             return None
         if kept.pack:
-            return self._reader.pack_fault(Path(kept.pack), kept.sha256)
+            return self._reader.pack_fault(kept.pack, kept.sha256)
         if not (file := self._root / kept.path).is_file():
             return Fault.ORIGINAL_MISSING
         is_damaged = self._reader.takes(kept.path) and not has_checksum(file, kept.sha256)

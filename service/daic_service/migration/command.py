@@ -43,7 +43,10 @@ def migrate(
     keep_days: Annotated[
         float, _flag("DAYS", "With --purge: spare those kept more lately.", min=0)
     ] = 30,
-    packs: Annotated[Path | None, _flag("DIR", "With --purge: move them into packs here.")] = None,
+    packs: Annotated[
+        Path | None,
+        _flag("DIR", "With --purge: pack them into this folder, or s3://BUCKET/PREFIX."),
+    ] = None,
     since: Annotated[str | None, _flag("DATE", "Studies of this day or later.")] = None,
     until: Annotated[str | None, _flag("DATE", "Studies of this day or earlier.")] = None,
     older_than: Annotated[
@@ -98,12 +101,14 @@ def migrate(
     """
     from daic.batch import executors
     from daic.batch.jobs import Job, pack
+    from daic.packs.places import place_of
     from daic.runtime.files import check_destination
     from daic.runtime.hours import Hours
     from daic.runtime.isolation import Workers
     from daic_service.files.envelope import Decoder
     from daic_service.migration import arguments
     from daic_service.migration.lanes import Lane
+    from daic_service.migration.moved_packs import follow_packs
     from daic_service.migration.outage import Outage
     from daic_service.migration.report import Teller
     from daic_service.migration.scheduler import Pacer, Runner
@@ -120,8 +125,9 @@ def migrate(
     _check_job(source, state, to=bool(to), replace=replace, dry_run=dry_run, undo=undo, purge=purge)
     if tls and move_to:
         raise UsageError("images would come to --move-to without TLS; leave it out, to use C-GET")
-    if packs and not purge:
+    if packs and not (purge or undo):
         raise UsageError("--packs says where purged originals go; add --purge")
+    cold = place_of(packs) if packs else None
     if sample and not dry_run:
         raise UsageError("--sample only estimates; add --dry-run")
     try:
@@ -156,6 +162,8 @@ def migrate(
             arguments.check_apart(origin, goal, state)
         if in_place := replace or undo or purge:
             arguments.check_replaceable(origin)
+        if undo and cold and not dry_run:
+            follow_packs(store, cold)
         if not (undo or purge):
             arguments.check_senders(origin, rules)
             if dry_run:
@@ -191,7 +199,7 @@ def migrate(
                 Teller(store.scratch, str(origin.address), json=json, report=report),
             )
             if undo or purge:
-                well = session.undo() if undo else session.purge(keep_days, packs)
+                well = session.undo() if undo else session.purge(keep_days, cold)
             else:
                 well = session.migrate(wait, sample, seed)
         except RequestError as error:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from daic.errors import UsageError
+from daic.packs.places import Place, remove_partial
 from daic_service.files.labels import Label, label_of
 from daic_service.migration.arguments import IN_PLACE
 from daic_service.migration.record_files import folder_name
@@ -56,14 +57,15 @@ class Eraser:
         if earlier := self.erasures.unfinished():  # A run may have added to them since the kill.
             surveyed |= self.survey(earlier.studies)
         state, erasure = self._state, self.erasures.begin(surveyed)
-        folders = self._pack_folders() | {Path(each).parent for each in erasure.packs}
+        folders = self._pack_folders() | erasing.folders_of(erasure.packs)
         erasing.remove_files(state.root, erasure.files, [state.originals])
         for study in erasure.studies:
             erasing.remove_empty(state.originals / study_folder(study))
         if not state.forget_erased():
             raise UsageError(f"another program is reading {FILE}; close it, and run this again")
-        erasing.remove_partial_packs(folders)
-        erasing.remove_from_packs(erasure)
+        for folder in folders:
+            remove_partial(folder)
+        erasing.remove_from_packs(erasure, state.scratch)
         self.erasures.finish(erasure)
         return erasure
 
@@ -82,9 +84,9 @@ class Eraser:
         labels = map(label_of, self._files(study))
         if found := [each for each in labels if each and each.patient is not None]:
             return found
-        packed = {Path(e.pack): str(e.original) for e in self._records(study) if e.pack}
+        packed = {e.pack: str(e.original) for e in self._records(study) if e.pack}
         inside = (erasing.label_in_pack(*each, self._state.scratch) for each in packed.items())
         return list(filter(None, inside))
 
-    def _pack_folders(self) -> set[Path]:
-        return {Path(each).parent for each in self._state.packs()}
+    def _pack_folders(self) -> set[Place]:
+        return erasing.folders_of(self._state.packs())

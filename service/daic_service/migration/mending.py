@@ -10,10 +10,12 @@ from pathlib import Path
 
 from daic.dicom.expansion import expand
 from daic.errors import ImageError, UsageError
+from daic.packs.places import Place
 from daic.runtime.files import checksum, new_file, publish
 from daic_service.files.envelope import PLAIN
 from daic_service.files.findings import Fault, Finding
 from daic_service.files.integrity import same_bytes_from
+from daic_service.migration.moved_packs import follow_packs
 from daic_service.migration.record_files import read_record
 from daic_service.migration.records import Record
 from daic_service.migration.state import FILE, State
@@ -22,11 +24,14 @@ from daic_service.pacs.holdings import Holdings
 _DATABASE = (Fault.LEDGER_MISSING, Fault.LEDGER_DAMAGED, Fault.LEDGER_OLDER)
 _ORIGINAL = (Fault.ORIGINAL_MISSING, Fault.ORIGINAL_DAMAGED)
 _FROM_BACKUP = "put a backup of the file in its place"
+_LATER = "nothing was changed; check again when it can be read"
 _LEFT = {
     Fault.RECORD_DAMAGED: f"the database does not have its rows; {_FROM_BACKUP}",
     Fault.UNKNOWN_ORIGINAL: "it is left as it is, since it may be the only exact copy",
     Fault.UNKNOWN_FILE: "it is left as it is; move it out of the state",
-    Fault.PACK_MISSING: "bring the pack back, and check again",
+    Fault.PACK_MISSING: "bring the pack back, or say where it has moved with --packs",
+    Fault.PACK_FROZEN: _LATER,
+    Fault.PACK_UNKNOWN: _LATER,
     Fault.PACK_DAMAGED: _FROM_BACKUP,
     Fault.PACK_INDEX_DAMAGED: f"no original is lost; {_FROM_BACKUP}",
     **dict.fromkeys(_ORIGINAL, f"no other exact copy was found; {_FROM_BACKUP}, or try --remote"),
@@ -66,13 +71,19 @@ def mend_database(root: Path, found: list[Finding]) -> tuple[State, list[Finding
     return state, mended
 
 
-def mend_originals(state: State, found: list[Finding], pacs: Holdings | None) -> list[Finding]:
+def mend_originals(
+    state: State, found: list[Finding], pacs: Holdings | None, packs: Place | None = None
+) -> list[Finding]:
     """Only a file with the recorded checksum takes an original's place."""
     unknown = (state.root / e.path for e in found if e.code is Fault.UNKNOWN_ORIGINAL)
     is_needed = any(each.code in _ORIGINAL for each in found)
     strays = {checksum(e): e for e in unknown if e.is_file()} if is_needed else {}
 
+    moved = follow_packs(state, packs) if packs else {}
+
     def mend(finding: Finding) -> Finding:
+        if finding.path in moved:
+            return replace(finding, repaired=True, outcome=f"it is in {moved[finding.path]}")
         study, target = str(finding.study_uid), state.root / finding.path
         if finding.study_uid and not state.study(study):
             outcome = "only the older database still had this erased study"

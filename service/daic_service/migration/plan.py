@@ -23,7 +23,7 @@ from daic_service.files.tree import place
 from daic_service.migration.records import Record, Step
 from daic_service.migration.trip import Shared
 from daic_service.net.errors import UnsupportedError
-from daic_service.originals.store import GoneError, Original, Originals
+from daic_service.originals.store import GoneError, Original, Originals, OutOfReachError
 from daic_service.replacement.change import ObstacleError
 from daic_service.replacement.exchange import Site
 
@@ -317,9 +317,12 @@ class Planner:
         )
 
     def _is_sound(self, kept: Original) -> bool:
-        with suppress(GoneError):
+        try:
             return bool(self._originals.fetch(kept))
-        return False
+        except OutOfReachError:
+            raise
+        except GoneError:
+            return False
 
     def _keep(self, file: File) -> Original:
         root, sha256, member = self._state.originals, checksum(file.path), file.member

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
+from daic.packs.places import Place
+from daic.packs.s3 import StoreError
 from daic.reasons import ReasonCode
 from daic_service.migration.lanes import Lane
 from daic_service.migration.records import Record, Study
@@ -20,7 +21,7 @@ _DAY = 86400
 
 
 class Purge:
-    def __init__(self, lane: Lane, keep_days: float, packs: Path | None) -> None:
+    def __init__(self, lane: Lane, keep_days: float, packs: Place | None) -> None:
         self._lane, self._shared, self._state = lane, lane.shared, lane.shared.state
         self._kept_before, self._packs = time.time() - keep_days * _DAY, packs
         #: Bytes, and the number of series that had to keep their originals.
@@ -56,7 +57,7 @@ class Purge:
             try:
                 if not error:
                     self._purge([each for each in series if not each.pack])
-            except GoneError as gone:
+            except (GoneError, StoreError) as gone:
                 error = gone
             if error:
                 self.stayed += 1

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from itertools import takewhile
-from pathlib import Path
 
 from daic.batch.warming import warm
 from daic.cli import terminal
+from daic.packs.places import Place
 from daic.runtime.wording import counted, size
 from daic_service.migration import flags
 from daic_service.migration.findings import findings
@@ -68,7 +68,7 @@ class Session:
             terminal.say(note)
         return known and not self.teller.failed
 
-    def purge(self, keep_days: float, packs: Path | None) -> bool:
+    def purge(self, keep_days: float, packs: Place | None) -> bool:
         self._begin("purge", uploads=False)
         known, purge = self._all_known(), Purge(self.lane, keep_days, packs)
         before, budget = self.shared.state.original_bytes(), self.shared.budget

@@ -14,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 
 from daic.errors import UsageError
+from daic.packs.places import place_of
 from daic.runtime.files import share, sync
 from daic.runtime.wording import counted
 from daic_service.files.findings import Fault
@@ -123,7 +124,7 @@ class _Backup:
                         return False
                     tally.unreadable.append(name)
             if row.pack and not Path(row.pack).is_relative_to(self._archive.root):
-                elsewhere.add(str(Path(row.pack).parent))
+                elsewhere.add(str(place_of(row.pack).parent))
         tally.packs_elsewhere = sorted(elsewhere)
         return True
 

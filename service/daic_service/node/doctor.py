@@ -13,6 +13,7 @@ from typing import Literal
 
 from cryptography import x509
 
+from daic.packs.s3 import S3Path, StoreError
 from daic.runtime.wording import counted, size
 from daic_service.net.addresses import Tls
 from daic_service.node.folders import Archive
@@ -41,8 +42,10 @@ def examine(config: Config) -> Iterator[Result]:
     yield from _space(archive, config)
     if archive.root.is_dir():
         yield from _state(archive)
-    if config.packs:
+    if isinstance(config.packs, Path):
         yield _folder("packs", config.packs, user)
+    elif config.packs:
+        yield _bucket(config.packs)
     ports = {"port": (config.host, config.port), "http_port": (config.http_host, config.http_port)}
     for key, (host, port) in ports.items():
         if port and not (archive.root.is_dir() and archive.is_served()):
@@ -88,6 +91,14 @@ def _folder(subject: str, folder: Path, user: int) -> Result:
     if holder != folder.absolute():
         return Result(subject, "warning", f"{folder} does not exist; the node will make it")
     return Result(subject, "ok", f"user {_name(user)} can write {folder}")
+
+
+def _bucket(place: S3Path) -> Result:
+    try:
+        next(place.glob("*"), None)
+    except StoreError as error:
+        return Result("packs", "error", str(error))
+    return Result("packs", "ok", f"{place} can be listed. Writing there was not tried")
 
 
 def _space(archive: Archive, config: Config) -> Iterator[Result]:

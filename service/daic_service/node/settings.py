@@ -10,10 +10,13 @@ from pydantic import (
     Field,
     PlainValidator,
     ValidationError,
+    ValidationInfo,
     model_validator,
 )
 
 from daic.errors import PolicyError
+from daic.packs.places import Place, place_of
+from daic.packs.s3 import S3Path
 from daic.policy import terms
 from daic.policy.matching import Match
 from daic.runtime.formats import DocumentFormat
@@ -49,6 +52,13 @@ def _withdrawal(value: Any) -> Any:
     if "://" not in text:
         raise ValueError('write "iocm", or Orthanc\'s address as orthanc+http://HOST:PORT')
     return parse_address(text if "+" in text.split("://")[0] else f"orthanc+{text}")
+
+
+def _packs(value: Any, info: ValidationInfo) -> Place:
+    if not isinstance(value, str | Path | S3Path):
+        raise ValueError("write a folder, or s3://BUCKET/PREFIX, in quotes")
+    place = place_of(value)
+    return Path(info.context or "", place) if isinstance(place, Path) else place
 
 
 def _tables(value: Any) -> Any:
@@ -140,7 +150,7 @@ class Config(Settings):
     settle: Number = Field(60, ge=0)
     keep_days: Number = Field(30, ge=0)
     #: Where originals go after that, instead of being deleted.
-    packs: File | None = None
+    packs: Annotated[Place, PlainValidator(_packs)] | None = None
     #: With none, what is archived is never taken up again.
     review_hours: Annotated[Hours, PlainValidator(Hours.parse)] | None = None
     prune_days: Annotated[Number, Field(ge=0)] | None = None

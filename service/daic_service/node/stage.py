@@ -7,9 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from daic.packs.s3 import StoreError
 from daic_service.node.log import log
 
 _AFTER_FAILURE_SECONDS = 2
+_QUOTABLE = (OSError, sqlite3.Error, StoreError)
 
 
 class Loop(threading.Thread):
@@ -73,4 +75,4 @@ def _cause(error: Exception) -> str:
         # Each try has a new temporary name, and the trouble would seem to be a new one.
         return f"{error.strerror}: {Path(error.filename).parent}"
     # Any other message might quote a header.
-    return str(error) if isinstance(error, OSError | sqlite3.Error) else type(error).__name__
+    return str(error) if isinstance(error, _QUOTABLE) else type(error).__name__

@@ -3,7 +3,6 @@
 import gzip
 import mmap
 import os
-import shutil
 import tempfile
 import zlib
 from collections.abc import Collection, Iterable, Iterator
@@ -11,9 +10,11 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from daic.packs.manifest import PackError
+from daic.packs.places import Place, packs_in, place_of, put, workshop
 from daic.packs.reader import Pack
-from daic.packs.writer import PARTIAL, write_pack
-from daic.runtime.files import publish, sync
+from daic.packs.s3 import FrozenError, StoreError
+from daic.packs.writer import Order, write_order
+from daic.runtime.files import sync
 from daic_service.files.labels import Label, label_of
 from daic_service.files.tree import series_folder
 from daic_service.originals.erasures import Erasure, own_like
@@ -70,10 +71,10 @@ def mentions(path: Path, studies: Collection[str]) -> bool:
     return False
 
 
-def label_in_pack(path: Path, name: str, scratch: Path) -> Label | None:
+def label_in_pack(path: str, name: str, scratch: Path) -> Label | None:
     with (
-        suppress(FileNotFoundError, PackError),
-        Pack(path) as pack,
+        suppress(FileNotFoundError, PackError, FrozenError),
+        Pack(place_of(path)) as pack,
         tempfile.TemporaryDirectory(dir=scratch) as folder,
     ):
         for number, file in enumerate(pack.manifest.files):
@@ -82,34 +83,38 @@ def label_in_pack(path: Path, name: str, scratch: Path) -> Label | None:
     return None
 
 
-def packs_with(erasure: Erasure, folders: Iterable[Path]) -> set[str]:
+def folders_of(packs: Iterable[str]) -> set[Place]:
+    return {place_of(each).parent for each in packs}
+
+
+def packs_with(erasure: Erasure, folders: Iterable[Place]) -> set[str]:
     """Also those that no record names, such as one that was made just before a kill."""
     found = set()
-    for path in (each for folder in set(folders) for each in folder.glob("[!.]*.zip")):
+    for path in (each for folder in set(folders) for each in packs_in(folder)):
         try:
             with Pack(path) as pack:
                 if any(_goes(each.path, erasure) for each in pack.manifest.files):
                     found.add(str(path))
-        except (PackError, FileNotFoundError):
+        except (PackError, FrozenError, FileNotFoundError):
             found |= {str(path)} if _is_named_for(path, erasure) else set()
     return found
 
 
-def remove_partial_packs(folders: Iterable[Path]) -> None:
-    """Call it while nothing is being packed."""
-    for left in (each for folder in set(folders) for each in folder.glob(f"{PARTIAL}*")):
-        shutil.rmtree(left)
-
-
-def remove_from_packs(erasure: Erasure) -> None:
-    for path in filter(Path.exists, map(Path, sorted(erasure.packs))):
+def remove_from_packs(erasure: Erasure, scratch: Path) -> None:
+    """One pack that cannot be changed does not keep the others from being erased."""
+    faults = []
+    for path in map(place_of, sorted(erasure.packs)):
         try:
-            _remove_from(path, erasure)
+            _remove_from(path, erasure, scratch)
         except PackError as error:
-            raise PackError(
+            faults.append(
                 f"{path} may hold other studies too, and cannot be written again without this "
-                f"one ({error}); restore that pack from a backup, and run this command again"
-            ) from None
+                f"one ({error}); restore that pack from a backup"
+            )
+        except StoreError as error:
+            faults.append(str(error))
+    if faults:
+        raise PackError(f"the erasure is not finished: {'. '.join(faults)}. Then run it again")
 
 
 def _goes(member: str, erasure: Erasure) -> bool:
@@ -117,13 +122,17 @@ def _goes(member: str, erasure: Erasure) -> bool:
     return member in erasure.members or PurePosixPath(member).parts[0] in folders
 
 
-def _is_named_for(path: Path, erasure: Erasure) -> bool:
+def _is_named_for(path: Place, erasure: Erasure) -> bool:
     return path.name.rpartition("-")[0] in erasure.series
 
 
-def _remove_from(path: Path, erasure: Erasure) -> None:
+def _remove_from(path: Place, erasure: Erasure, scratch: Path) -> None:
+    others = []
     try:
         pack = Pack(path)
+    except FileNotFoundError:
+        if isinstance(path, Path) or not _is_named_for(path, erasure):
+            return  # In S3, a deletion may only have hidden it.
     except PackError:
         if not _is_named_for(path, erasure):
             raise
@@ -131,24 +140,30 @@ def _remove_from(path: Path, erasure: Erasure) -> None:
         with pack:
             files = pack.manifest.files
             others = [n for n, each in enumerate(files) if not _goes(each.path, erasure)]
-            if others:
-                return _rewrite(pack, others) if len(others) < len(files) else None
-    path.unlink()
-    return sync(path.parent)
+            if 0 < len(others) < len(files):
+                _rewrite(pack, others, scratch)
+    if not others:
+        with suppress(FileNotFoundError):
+            path.unlink()
+    if isinstance(path, Path):
+        sync(path.parent)
+    elif others:
+        path.remove_old_versions()
 
 
-def _rewrite(pack: Pack, numbers: list[int]) -> None:
+def _rewrite(pack: Pack, numbers: list[int], scratch: Path) -> None:
     """It keeps its name, so the records of the other studies stay true at every moment."""
     files = [pack.manifest.files[each] for each in numbers]
-    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=pack.path.parent) as name:
-        folder = Path(name)
+    with workshop(pack.path.parent, scratch) as folder:
         sources = [
             (pack.extract(number, folder / "files"), file.path)
             for number, file in zip(numbers, files, strict=True)
         ]
         for coded in (True, False):  # Coding may expand a file that was stored as it was.
-            packed = write_pack(sources, folder / str(coded), "rest", coded)
+            order = Order(sources, folder / str(coded), "rest", when=pack.manifest.packed_ns)
+            packed = write_order(order, coded)
             if {(e.path, e.sha256) for e in packed.files} == {(e.path, e.sha256) for e in files}:
-                own_like(packed.path, pack.path)
-                return publish(packed.path, pack.path)
+                if isinstance(pack.path, Path):
+                    own_like(Path(str(packed.path)), pack.path)
+                return put(Path(str(packed.path)), pack.path)
     raise PackError("it did not unpack to the same bytes")

@@ -8,14 +8,21 @@ from pathlib import Path
 from daic.batch.executors import Engine
 from daic.errors import DaicError
 from daic.packs.manifest import PackError
+from daic.packs.places import Place, place_of
 from daic.packs.reader import Unpacker
-from daic.packs.run import Order, pack
+from daic.packs.run import pack
+from daic.packs.s3 import StoreError
+from daic.packs.writer import Order
 from daic.runtime.files import share, sync
 from daic_service.files.tree import is_intact
 
 
 class GoneError(DaicError):
     """An original is no longer held, or cannot take its result's place."""
+
+
+class OutOfReachError(GoneError):
+    """An original may well be sound, but object storage does not give it just now."""
 
 
 @dataclass(frozen=True)
@@ -47,19 +54,24 @@ class Originals:
         """Checked against its checksum. One from a pack lasts until `close`."""
         if original.pack:
             try:
-                return self._unpacker.file(Path(original.pack), original.path, original.sha256)
+                return self._unpacker.file(place_of(original.pack), original.path, original.sha256)
             except PackError as error:
                 raise GoneError(str(error)) from None
+            except StoreError as error:
+                raise OutOfReachError(str(error)) from None
         if not is_intact(path := self._root / original.path, original.sha256):
             raise GoneError(f"an original is missing or damaged: {path}")
         return path
 
     def pack(
-        self, originals: Sequence[tuple[Original, str]], series: str, folder: Path, engine: Engine
+        self, originals: Sequence[tuple[Original, str]], series: str, folder: Place, engine: Engine
     ) -> list[Original]:
         """Each under its name, in one pack that has been read back. The files stay until purged."""
         sources = [(self.fetch(each), name) for each, name in originals]
-        packed = engine.submit(pack, Order(sources, folder.absolute(), series)).result()
+        order = Order(sources, folder.absolute(), series, self._scratch)
+        packed = engine.submit(pack, order).result()
+        for path, why in packed.left_out.items():
+            raise GoneError(f"an original cannot be read: {path} ({why})")
         inside = {
             e.path: Original(e.path, e.sha256, e.size, str(packed.path)) for e in packed.files
         }

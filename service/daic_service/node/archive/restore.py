@@ -19,7 +19,7 @@ from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.records import Content, Stored, original_path
 from daic_service.node.log import log
 from daic_service.node.routing import Dispatcher
-from daic_service.originals.store import GoneError
+from daic_service.originals.store import GoneError, OutOfReachError
 
 
 class Restorer:
@@ -141,6 +141,8 @@ class Restorer:
                     log.warning("Study %s: %s", row.study_uid, words)
             except GoneError as error:
                 flag = f"its series must keep its UIDs, but {error}; send the series again"
+                if isinstance(error, OutOfReachError):
+                    flag = f"its series must keep its UIDs, but {error}; then run `daic restore`"
                 with self._ledger.transaction():
                     for each in self._ledger.objects.series_of(row):
                         if each.wanted:

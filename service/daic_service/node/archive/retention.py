@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from itertools import zip_longest
 
+from daic.packs.s3 import FrozenError, StoreError
 from daic.reasons import ReasonCode
 from daic_service.files.tree import is_intact
 from daic_service.net.errors import RefusedError, UnreachableError
@@ -15,16 +16,20 @@ from daic_service.node.log import log
 from daic_service.originals.store import GoneError, Original
 from daic_service.replacement.change import ObstacleError
 
-_DAY, _RECHECK_SECONDS = 86400, 3600
+_DAY, _RECHECK_SECONDS, _STORE_REST_SECONDS = 86400, 3600, 20
 
 
 class Purger:
     def __init__(self, parts: Parts) -> None:
         self._parts, self._archive, self._ledger = parts, parts.archive, parts.ledger
         self._originals = parts.archive.originals()
+        #: Why an upload failed, and until when no pack is made, since that takes a core.
+        self._outage: tuple[str, float] | None = None
 
     def step(self) -> bool:
         """Only where every result of the series has been delivered, and has just been verified."""
+        if self._outage and time.monotonic() < self._outage[1]:
+            raise StoreError(self._outage[0])
         config, objects = self._parts.setup.config, self._ledger.objects
         kept_before = time.time() - config.keep_days * _DAY
         if not (found := objects.expired(kept_before, 1)):
@@ -38,6 +43,12 @@ class Purger:
                 self._purge(rows, kept, self._packed(kept) if config.packs else [])
             except GoneError as error:
                 self._keep(kept, kept[0], ReasonCode.ORIGINAL_DAMAGED, str(error))
+            except FrozenError as error:  # An earlier try has left this pack. The others go on.
+                log.warning("Series %s keeps its originals for now: %s", rows[0].series_uid, error)
+                self._put_off(kept, _RECHECK_SECONDS)
+            except StoreError as error:
+                self._outage = str(error), time.monotonic() + _STORE_REST_SECONDS
+                raise
         return True
 
     def _is_busy(self, rows: Sequence[Stored]) -> bool:

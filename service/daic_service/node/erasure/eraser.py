@@ -7,6 +7,7 @@ from math import inf
 from pathlib import Path
 
 from daic.errors import ImageError, UsageError
+from daic.packs.places import Place, remove_partial
 from daic_service.files.envelope import Envelope
 from daic_service.files.labels import Label, label_of
 from daic_service.files.tree import ASIDE
@@ -23,7 +24,7 @@ from daic_service.originals.erasures import Erasure
 
 
 class Eraser:
-    def __init__(self, archive: Archive, ledger: Ledger, packs: Path | None = None) -> None:
+    def __init__(self, archive: Archive, ledger: Ledger, packs: Place | None = None) -> None:
         self._archive, self._ledger, self._packs = archive, ledger, packs
         self.erasures, self._state = archive.erasures, archive.ledger.parent
         #: By path and time of change, so that little is read while the node is paused.
@@ -64,12 +65,13 @@ class Eraser:
             # A name in the survey may be another study's by now.
             now = self._in_archive(studies) | surveyed.model_copy(update={"files": set()})
             erasure = self.erasures.begin(now)
-            folders = self._pack_folders() | {Path(each).parent for each in erasure.packs}
+            folders = self._pack_folders() | erasing.folders_of(erasure.packs)
             self._remove([row for each in studies for row in self._rows(each)], erasure)
-            erasing.remove_partial_packs(folders)
+            for folder in folders:
+                remove_partial(folder)
             write_records(archive, ledger, inf)
             ledger.erasing.compact()
-        erasing.remove_from_packs(erasure)
+        erasing.remove_from_packs(erasure, archive.scratch)
         self.erasures.finish(erasure)
         return erasure
 
@@ -162,7 +164,7 @@ class Eraser:
         labels = (label_of(file) for row in rows for file in self._files(row))
         if found := [each for each in labels if each and each.patient is not None]:
             return found
-        packed = {Path(row.pack): row.name_in_pack for row in rows if row.pack}
+        packed = {row.pack: row.name_in_pack for row in rows if row.pack}
         inside = (erasing.label_in_pack(*each, self._archive.scratch) for each in packed.items())
         return list(filter(None, inside))
 
@@ -187,8 +189,8 @@ class Eraser:
             self._read[key] = label
         return self._read[key]
 
-    def _pack_folders(self) -> set[Path]:
-        folders = {Path(each).parent for each in self._ledger.inventory.packs()}
+    def _pack_folders(self) -> set[Place]:
+        folders = erasing.folders_of(self._ledger.inventory.packs())
         return folders | ({self._packs.absolute()} if self._packs else set())
 
 

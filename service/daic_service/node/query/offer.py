@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from daic.packs.places import place_of as place_of_pack
 from daic_service.files.integrity import has_checksum, has_data_set
 from daic_service.files.tree import ASIDE
 from daic_service.node.folders import Archive
@@ -59,7 +60,8 @@ def _has_exact(row: Stored, archive: Archive) -> bool:
         return row.state == "waiting" or bool(row.current[0])
     if not (kept := row.kept):
         return False
-    return (Path(kept.pack) if kept.pack else archive.kept / kept.path).is_file()
+    file = place_of_pack(kept.pack) if kept.pack else archive.kept / kept.path
+    return not isinstance(file, Path) or file.is_file()  # A query must not wait for S3.
 
 
 def place_of(offered: Offered, archive: Archive) -> Path:

@@ -14,6 +14,8 @@ from pathlib import Path
 from daic.batch import jobs
 from daic.dicom.derivation import derived_uid
 from daic.errors import ImageError
+from daic.packs.places import Place
+from daic.packs.s3 import StoreError
 from daic.pipeline.decision import Decision
 from daic.pipeline.members import origin_of
 from daic.reasons import ReasonCode
@@ -32,12 +34,13 @@ _NO_CHECKSUM = "damaged"
 
 class Adopter:
     def __init__(
-        self, archive: Archive, ledger: Ledger, workers: Workers, packs: Collection[Path]
+        self, archive: Archive, ledger: Ledger, workers: Workers, packs: Collection[Place]
     ) -> None:
         self._archive, self._objects = archive, ledger.objects
         self._workers, self._packs = workers, packs
         self._questions = Questions(archive.scratch, False, None, {}, ())
         self._files_in = lru_cache(16)(files_in)
+        self._packs_named = lru_cache(16)(self._search)
         #: The kept originals that no row names, by SOP Instance UID.
         self._originals: dict[str, Path] = {}
 
@@ -124,11 +127,20 @@ class Adopter:
     def find_packed(self, row: Stored) -> bool:
         """Records the pack that holds its original, if there is one."""
         pattern = f"{glob.escape(series_folder(None, row.series_uid).name)}-*.zip"
-        for pack in (each for folder in self._packs for each in sorted(folder.glob(pattern))):
-            if file := self._files_in(pack).get(row.name_in_pack):
+        for pack in self._packs_named(pattern, row.pack):
+            file = self._files_in(pack).get(row.name_in_pack)
+            if file and (not row.pack or file.sha256 == row.original_sha256):
                 self._objects.pack_original(row, str(pack), Content(file.sha256, file.size))
                 return True
         return False
+
+    def _search(self, pattern: str, moved_from: str | None) -> list[Place]:
+        """The place that a pack has moved from may no longer answer. Any other must."""
+        found: list[Place] = []
+        for folder in self._packs:
+            with suppress(*[StoreError] * bool(moved_from)):
+                found += sorted(folder.glob(pattern), key=str)
+        return found
 
 
 def _has_its_pixels(result: Path, source_uid: str, uid: str) -> bool:

@@ -26,7 +26,8 @@ from daic_service.node.recovery.remote import Destinations
 from daic_service.originals.store import GoneError
 
 _SEND_AGAIN = "it cannot be recovered here; send the instance to the node again"
-_BRING_BACK = "bring the pack back, or a backup of it, and check again"
+_BRING_BACK = "bring the pack back, or say where it has moved with --packs"
+_LATER = "nothing was changed; check again when it can be read"
 _REPACK = "no original is lost; put a backup of the pack in its place"
 _WAITING = (Fault.WAITING_MISSING, Fault.WAITING_DAMAGED)
 _RESULT = (Fault.RESULT_MISSING, Fault.RESULT_DAMAGED)
@@ -79,6 +80,9 @@ class Mender:
         code, advice = finding.code, _SEND_AGAIN
         if code is Fault.PACK_INDEX_DAMAGED:
             return replace(finding, outcome=_REPACK)
+        if code.is_out_of_reach:
+            moved = code is Fault.PACK_UNKNOWN and self._find_packed(row)
+            return replace(finding, repaired=bool(moved), outcome=moved or _LATER)
         if code in _WAITING:
             return self._spool_again(finding, row)
         if code in _OUTBOX:
@@ -150,11 +154,16 @@ class Mender:
             self._ledger.inventory.renew_result(row, new)
             self._follow(row, str(path), old, Path(str(path)), new)
 
-    def _keep_again(self, code: Fault, row: Stored) -> str | None:
+    def _find_packed(self, row: Stored) -> str | None:
         with self._ledger.transaction():
-            is_gone = code in (Fault.ORIGINAL_MISSING, Fault.PACK_MISSING)
-            if is_gone and self._objects.fresh(row) == row and self._adopter.find_packed(row):
+            if self._objects.fresh(row) == row and self._adopter.find_packed(row):
                 return f"it is in {self._objects.fresh(row).pack}"
+        return None
+
+    def _keep_again(self, code: Fault, row: Stored) -> str | None:
+        is_gone = code in (Fault.ORIGINAL_MISSING, Fault.PACK_MISSING)
+        if is_gone and (found := self._find_packed(row)):
+            return found
         for source in self._exact_copies(row):
             file = copy_into(self._archive.scratch, source)
             content = Content(checksum(file), file.stat().st_size)

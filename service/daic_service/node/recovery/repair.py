@@ -9,6 +9,7 @@ from dataclasses import replace
 from math import inf
 from pathlib import Path
 
+from daic.packs.places import Place
 from daic.reasons import ReasonCode
 from daic.runtime.files import publish, sync
 from daic.runtime.isolation import Workers
@@ -23,13 +24,14 @@ from daic_service.node.recovery.record_files import recorded_pages, write_record
 from daic_service.node.recovery.stamp import read_stamp, stamp_lock, update_stamp
 from daic_service.node.recovery.survey import Survey, ledger_fault
 from daic_service.node.routing import Dispatcher
+from daic_service.originals.erasing import folders_of
 
 WRITTEN = "it is written again"
 LEFT = "it is left as it is; move it out of the archive"
 _TAKEN_IN = "the node takes it in again when it starts"
 
 
-def repair(archive: Archive, packs: Path | None) -> list[Finding]:
+def repair(archive: Archive, packs: Place | None) -> list[Finding]:
     """Call it while the archive is owned. If it is interrupted, it can be run again."""
     with Workers() as workers:
         fault, stamp = ledger_fault(archive, thorough=True), read_stamp(archive)
@@ -75,8 +77,8 @@ def repair(archive: Archive, packs: Path | None) -> list[Finding]:
     return [*found, *done.findings, *mended]
 
 
-def adopter_for(archive: Archive, ledger: Ledger, workers: Workers, packs: Path | None) -> Adopter:
-    folders = {Path(each).parent for each in ledger.inventory.packs()}
+def adopter_for(archive: Archive, ledger: Ledger, workers: Workers, packs: Place | None) -> Adopter:
+    folders = folders_of(ledger.inventory.packs())
     return Adopter(archive, ledger, workers, folders | ({packs.absolute()} if packs else set()))
 
 
@@ -84,7 +86,7 @@ class _Placer:
     """Finds a place for each file that the ledger does not know."""
 
     def __init__(
-        self, archive: Archive, ledger: Ledger, workers: Workers, packs: Path | None, send: bool
+        self, archive: Archive, ledger: Ledger, workers: Workers, packs: Place | None, send: bool
     ) -> None:
         """With `send`, a file that no row names is recent, and is queued for delivery."""
         self._archive, self._ledger, self._objects = archive, ledger, ledger.objects

@@ -1,9 +1,9 @@
 """Reads the whole archive back once in `scrub_days`, a little at a time, and flags damage."""
 
 import time
-from pathlib import Path
 
 from daic.batch import jobs
+from daic.packs.places import Place
 from daic.runtime.isolation import Workers
 from daic_service.files.findings import Fault
 from daic_service.files.integrity import PackContent, Reader, read_pack
@@ -64,22 +64,23 @@ class Scrubber:
         self._saved = time.monotonic()
 
     def _verify(self, row: Stored, survey: Survey) -> None:
-        if row.state == "waiting" or not any(survey.faults_of(row)):
+        faults = (each for each in survey.faults_of(row) if not each.code.is_out_of_reach)
+        if row.state == "waiting" or not any(faults):
             return
         with self._ledger.transaction():  # No stage is half-way through a change now.
             now = self._ledger.objects.with_checksum(row.source_sha256)
             if not now or now.state == "waiting":
                 return
-            for each in list(survey.faults_of(now))[:1]:
+            for each in [e for e in survey.faults_of(now) if not e.code.is_out_of_reach][:1]:
                 log.error("%s: %s; run `daic check --read-data --repair`", each.path, each.words)
                 if not now.flag and each.code is not Fault.PACK_INDEX_DAMAGED:
                     self._ledger.objects.flag(now, flag_for(each.code), each.words)
 
-    def _read_pack(self, path: Path, thorough: bool) -> PackContent:
+    def _read_pack(self, path: Place, thorough: bool) -> PackContent:
         """Among the workers that compress, since those yield the processor."""
         content: PackContent = self._parts.engine.submit(_in_worker, path).result()
         return content
 
 
-def _in_worker(path: Path, workers: Workers) -> PackContent:
+def _in_worker(path: Place, workers: Workers) -> PackContent:
     return workers.call(read_pack, path, True, timeout=100 * jobs.DEFAULT_TIMEOUT)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from daic.errors import ImageError
 from daic.packs.manifest import File, PackError
+from daic.packs.places import Place
 from daic.packs.reader import Pack
 from daic_service.files.envelope import Envelope
 from daic_service.files.findings import Fault, Finding
@@ -33,7 +34,7 @@ _OUTBOX = (Fault.OUTBOX_MISSING, Fault.OUTBOX_DAMAGED)
 
 
 def second_look(
-    found: list[Finding], archive: Archive, ledger: Ledger, packs: Path | None, reader: Reader
+    found: list[Finding], archive: Archive, ledger: Ledger, packs: Place | None, reader: Reader
 ) -> list[Finding]:
     """Beside a running node, only what is found twice counts."""
     time.sleep(_SECOND_LOOK_SECONDS)
@@ -65,7 +66,7 @@ def ledger_fault(archive: Archive, *, thorough: bool = False) -> Fault | None:
     return Fault.FILES_OLDER if generation > stamp.generation + 1 else None
 
 
-def files_in(pack: Path) -> dict[str, File]:
+def files_in(pack: Place) -> dict[str, File]:
     """By name. It is empty if the pack cannot be read."""
     with suppress(OSError, PackError), Pack(pack) as opened:
         return {each.path: each for each in opened.manifest.files}
@@ -77,7 +78,7 @@ class Survey:
         self,
         archive: Archive,
         ledger: Ledger,
-        packs: Path | None = None,
+        packs: Place | None = None,
         reader: Reader | None = None,
     ) -> None:
         self._archive, self._ledger, self._packs = archive, ledger, packs
@@ -159,7 +160,7 @@ class Survey:
         for posted in {(e.path, e.sha256) for e in trips if e.kind == "original" and e.is_open}:
             yield from self._file(row, *posted, _OUTBOX)
         pack = row.pack if row.original == "purged" else None
-        if pack and (fault := self._reader.pack_fault(Path(pack), row.original_sha256)):
+        if pack and (fault := self._reader.pack_fault(pack, row.original_sha256)):
             yield Finding.of(fault, pack, row)
 
     def _file(
