@@ -22,6 +22,7 @@ class Corrections(RuleBasedStateMachine):
         living, header = self.model.living(study), self.model.headers[study]
         for fact in living.values():
             fact.owed.add(header)
+        self._give_word()
         accept = partial(flags, "accept", archive=self._root, study=study)
         if (said := self._command(accept, when)).killed:
             said = self._command(accept, None)

@@ -22,6 +22,7 @@ from daic_service.migration.records import Record
 from daic_service.migration.schema import SCHEMA
 from daic_service.migration.state import FILE
 from daic_service.net.addresses import Tls
+from daic_service.originals.erasures import Erasures
 from daic_service.pacs.holdings import Holdings
 
 #: Long enough for a running migration to finish with a file that it is writing.
@@ -129,11 +130,14 @@ class _Survey:
         has_files = "indexed" in self._tables  # Format 1 had no record files.
         if has_files and self.settings() and not read_record(self._root / _SETTINGS):
             yield Finding(Fault.RECORD_DAMAGED, _SETTINGS)
-        last = ""
+        last, erased = "", Erasures(self._root)
         while page := self._rows("studies", "uid > ? ORDER BY uid LIMIT 200", last):
             for uid in (each["uid"] for each in page):
                 name = f"records/{folder_name(uid)[:2]}/{folder_name(uid)}.json"
                 self._note(name)
+                if erased.refuses(uid):  # The next run drops its rows.
+                    yield Finding(Fault.LEDGER_OLDER, FILE, uid)
+                    continue
                 tables = {
                     e: self._rows(e, "study = ?", uid) for e in ("objects", "steps", "strays")
                 }

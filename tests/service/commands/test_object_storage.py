@@ -114,7 +114,10 @@ def test_a_node_packs_to_s3_restores_from_it_and_erases_every_version(s3, tmp_pa
         back = by_uid(map(pydicom.dcmread, (archive / "1.0").rglob("*.dcm")))
         for each in studies[0]:
             np.testing.assert_array_equal(back[each.SOPInstanceUID].pixel_array, each.pixel_array)
-        assert "can be listed" in daic("doctor", "--config", tmp_path / "node.toml").stdout
+        assert (
+            "can be listed"
+            in daic("doctor", "--config", tmp_path / "node.toml", "--archive", archive).stdout
+        )
         node.stop()
     where = ("--archive", archive)
     assert f"s3://{bucket}/cold" in daic("backup", *where, "-o", tmp_path / "backup").stderr
