@@ -200,7 +200,7 @@ def test_a_shared_pack_keeps_its_name_and_its_other_patients(tmp_path):
         (tmp_path / study).write_bytes(to_bytes(scan(study)))
     sources = [(tmp_path / each, f"{each}/1/1.dcm") for each in (GONE, STAYS)]
     packed = write_pack(sources, tmp_path / "packs", "other")
-    remove_from_packs(Erasure(studies={GONE}, packs={str(packed.path)}))
+    remove_from_packs(Erasure(studies={GONE}, packs={str(packed.path)}), tmp_path)
     assert traces(tmp_path / "packs") == []
     with Pack(packed.path) as pack:
         assert pack.extract(0, tmp_path / "out").read_bytes() == (tmp_path / STAYS).read_bytes()
