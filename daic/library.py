@@ -103,8 +103,13 @@ def recompress_series(
 class _Results(Sequence[Result]):
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="daic-"))
-        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        weakref.finalize(self, _remove, self.folder, os.getpid())
         self.found: dict[int, tuple[Path, Decision]] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy gets files of its own, since these go when this object or its process does."""
+        found = (self.found[index] for index in range(len(self)))
+        return _restored, ([(file.read_bytes(), decision) for file, decision in found],)
 
     def __len__(self) -> int:
         return len(self.found)
@@ -118,6 +123,19 @@ class _Results(Sequence[Result]):
             return [self[each] for each in range(len(self))[index]]
         file, decision = self.found[range(len(self))[index]]
         return Result(dcmread(file, force=True), decision)
+
+
+def _restored(contents: Iterable[tuple[bytes, Decision]]) -> _Results:
+    results = _Results()
+    for index, (content, decision) in enumerate(contents):
+        (file := results.folder / str(index)).write_bytes(content)
+        results.found[index] = file, decision
+    return results
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child shares the folder with its parent.
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def optimise(
