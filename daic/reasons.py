@@ -67,6 +67,30 @@ class ReasonCode(StrEnum):
         "The policy, or one of its rules, allows only lossless compression for this image.",
         "If you did not expect this, check the policy and the rule that the record names.",
     )
+    DECOMPRESSED = (
+        "decompressed",
+        "it is now uncompressed, in Explicit VR Little Endian",
+        "`daic decompress` wrote the decoded pixel values under the same UIDs.",
+        _NOTHING,
+    )
+    SYNTAX_FORCED = (
+        "syntax_forced",
+        "it is now in the lossless codec that was asked for",
+        "`--force-lossless` wrote the decoded pixel values under the same UIDs, whatever the size.",
+        _NOTHING,
+    )
+    ALREADY_IN_SYNTAX = (
+        "already_in_syntax",
+        "it is already in the transfer syntax that was asked for",
+        "The file needed no conversion, so it was copied.",
+        _NOTHING,
+    )
+    SYNTAX_NOT_POSSIBLE = (
+        "syntax_not_possible",
+        "it could not be put in the lossless codec that was asked for, and is copied as it came",
+        "`--force-lossless` could not convert the image, so it keeps its transfer syntax.",
+        "Read the detail, and try another codec or `daic decompress` for this file.",
+    )
     POLICY_UNCHANGED = (
         "policy_unchanged",
         "the policy asks to leave it as it is",

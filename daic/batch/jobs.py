@@ -29,6 +29,19 @@ _WELL_COMPRESSED = 0.4
 
 
 @dataclass(frozen=True)
+class Transcoding:
+    """One transfer syntax for every image, in place of a policy's choice. No UID changes."""
+
+    #: A lossless one. None is Explicit VR Little Endian.
+    codec: str | None = None
+
+    @property
+    def id(self) -> str:
+        """It stands where a policy's ID would, so that a rerun knows whose results it finds."""
+        return f"force-lossless:{self.codec}" if self.codec else "decompress"
+
+
+@dataclass(frozen=True)
 class Job:
     source: Path
     #: From `pack`.
@@ -46,6 +59,7 @@ class Job:
     copy_other: bool = False
     timeout: float = DEFAULT_TIMEOUT
     at_most: tuple[Literal["lossless", "unchanged"], ReasonCode] | None = None
+    transcoding: Transcoding | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +151,7 @@ def _coded(job: Job) -> Outcome:
         mode = os.fstat(source.fileno()).st_mode & 0o666 | 0o600
         with new_file(job.scratch, mode, synced=False) as target:
             result = _attempt(job, source, target)
-    if result.decision.action == "skipped":
+    if result.decision.action in ("skipped", "failed"):
         Path(target.name).unlink()
         return Outcome(result)
     return Outcome(result, Path(target.name))
@@ -146,11 +160,15 @@ def _coded(job: Job) -> Outcome:
 def _attempt(job: Job, source: IO[bytes], target: IO[bytes]) -> Attempt:
     from daic.dicom.bundles import holds_dicom
     from daic.pipeline.path import Circumstances, attempt
+    from daic.pipeline.transcoding import transcode
 
     known = Circumstances(
         job.referenced, job.sender, series=job.series, at_most=job.at_most, scratch=job.scratch
     )
-    result = attempt(source, target, unpack(job.policy), known)
+    if wanted := job.transcoding:
+        result = Attempt(replace(transcode(source, target, wanted.codec, known), policy=wanted.id))
+    else:
+        result = attempt(source, target, unpack(job.policy), known)
     decision = result.decision
     if decision.action != "skipped":
         return result

@@ -18,6 +18,8 @@ ALTER TABLE files ADD COLUMN series TEXT;
 CREATE INDEX by_series ON files (series);
 UPDATE files SET series = series_of(decision) WHERE decision IS NOT NULL
 """
+#: A row's stamp is that of the source, a space, and that of the output.
+_OUTPUT_STAMP = "substr(stamp, instr(stamp, ' ') + 1)"
 
 
 def _series_of(record: str) -> str | None:
@@ -60,15 +62,21 @@ class Journal:
             if error.sqlite_errorname != "SQLITE_BUSY":
                 raise
             raise UsageError("another run is writing to this output; wait for it to end") from None
+        # An index changes nothing for a reader, so it is no step of the format.
+        self._db.execute(f"CREATE INDEX IF NOT EXISTS by_output ON files ({_OUTPUT_STAMP})")
 
     def close(self) -> None:
         self._db.close()
 
-    def claim(self, files: Iterable[tuple[Path, Path]]) -> None:
-        """Notes whose each new file will be, so that one written just before a kill is known."""
+    def claim(self, source: Path, target: Path) -> None:
+        """Notes whose a new file will be, so that one written just before a kill is known."""
         with self._db:
-            rows = ((bytes(target), bytes(source.absolute())) for source, target in files)
-            self._db.executemany("REPLACE INTO files (target, source) VALUES (?, ?)", rows)
+            row = bytes(target), bytes(source.absolute())
+            self._db.execute("REPLACE INTO files (target, source) VALUES (?, ?)", row)
+
+    def has_output(self, stamp: str) -> bool:
+        """Whether daic left a file with this stamp, under any name."""
+        return any(self._where(f"{_OUTPUT_STAMP} = ?", stamp))
 
     def earlier(self, source: Path, target: Path) -> Earlier | None:
         found = self._where("target = ? AND source = ?", bytes(target), bytes(source.absolute()))

@@ -13,7 +13,7 @@ from daic.batch.walking import walk
 from daic.pipeline.decision import Decision
 from daic.pipeline.series import Standing
 from daic.reasons import ReasonCode
-from daic.runtime.files import publish
+from daic.runtime.files import publish, publish_new
 
 
 class Mirror:
@@ -58,19 +58,33 @@ class Mirror:
         return renamed and self._journal.is_referenced(decision.result_uid)
 
     def accepts(self, file: Listed, decision: Decision, result: Path) -> bool:
-        """Only daic's own result for the same object is replaced: it may be another disc's."""
+        """Only daic's own result for the same object is replaced: it may be another disc's.
+
+        Two names can lead to one file, through a link or where case is ignored. Neither their
+        spelling nor inode numbers show that on every file system, so this asks what is there now.
+        """
         output = self.root / file.target
         if not output.exists() or _same(result, output):
             return True
-        earlier = self._journal.earlier(file.source, file.target)
-        if earlier is None or earlier.decision is None:
-            return earlier is not None
-        own = earlier.decision.source_uid in (None, decision.source_uid)
-        return own and not self.is_pinned(earlier.decision)
+        if (earlier := self._journal.earlier(file.source, file.target)) is None:
+            return False
+        known = earlier.decision or decision
+        if earlier.decision and (
+            known.source_uid not in (None, decision.source_uid) or self.is_pinned(known)
+        ):
+            return False
+        if self._journal.stamp_of(file.target) == (found := stamp(output)):
+            return True
+        # It has changed since: by damage, or because it was written under its other name.
+        return not self._journal.has_output(found) and not _is_another_object(output, known)
 
     def put(self, file: Listed, source_stamp: str, decision: Decision, result: Path) -> Path:
         output = self.root / file.target
-        if not _same(result, output):
+        if not output.exists():
+            with suppress(sqlite3.OperationalError):
+                self._journal.claim(file.source, file.target)
+            (publish if output.is_symlink() else publish_new)(result, output)
+        elif not _same(result, output):
             publish(result, output)
         # Without its line in the journal the file is safe all the same, and is checked next time.
         with suppress(sqlite3.OperationalError):
@@ -95,6 +109,16 @@ class Mirror:
 def stamp(path: Path) -> str:
     status = path.stat()
     return f"{status.st_size}@{status.st_mtime_ns}"
+
+
+def _is_another_object(output: Path, own: Decision) -> bool:
+    from daic.pipeline.members import origin_of, survey
+
+    if not output.is_file():
+        return True
+    with output.open("rb") as file:
+        found = {survey(file).uid, origin_of(file)[1]} - {""}
+    return bool(found) and not found & {own.source_uid, own.result_uid}
 
 
 def _same(result: Path, output: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Compresses every file under the inputs into a mirror of them."""
+"""Compresses or transcodes every file under the inputs into a mirror of them."""
 
 import errno
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from daic.batch import jobs
 from daic.batch.executors import Engine
-from daic.batch.jobs import Job, Outcome
+from daic.batch.jobs import Job, Outcome, Transcoding
 from daic.batch.journal import Journal
 from daic.batch.mirror import Mirror, stamp
 from daic.batch.plan import Plan
@@ -26,6 +26,8 @@ from daic.runtime.isolation import Workers
 from daic.runtime.spooled import Spooled
 
 _SCANNED_AT_ONCE = 64
+_LOSSY_THERE = "its series is lossy in this output, and must stay so; choose another output"
+_OTHER_NAME = "; through a link, or on a disk that ignores case, it may have another name"
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,19 @@ class Run:
         timeout: float = jobs.DEFAULT_TIMEOUT,
         *,
         copy_other: bool = False,
+        transcoding: Transcoding | None = None,
     ) -> None:
         self._plan, self._output, self._policy = plan, output, policy
         self._scratch = output.absolute() / STATE / "partial" if output else None
         self._job = Job(
-            Path(), jobs.pack(policy), self._scratch, copy_other=copy_other, timeout=timeout
+            Path(),
+            jobs.pack(policy),
+            self._scratch,
+            copy_other=copy_other,
+            timeout=timeout,
+            transcoding=transcoding,
         )
+        self._id = (transcoding or policy).id
         self._disk_full = False
 
     def entries(self, engine: Engine) -> Generator[Entry, None, None]:
@@ -80,7 +89,7 @@ class Run:
             make_folder(self._output / STATE)
         path = self._output / STATE / "journal.sqlite" if self._output else None
         with closing(Journal(path)) as self._journal, closing(Roster()) as roster:
-            self._mirror = self._output and Mirror(self._output, self._journal, self._policy.id)
+            self._mirror = self._output and Mirror(self._output, self._journal, self._id)
             try:
                 self._prepare(roster, engine)
                 afresh: list[Group] = []
@@ -113,7 +122,6 @@ class Run:
         if (mirror := self._mirror) and self._scratch:
             self._clear_scratch()
             make_folder(self._scratch)
-            self._journal.claim(each for each in self._plan if not (mirror.root / each[1]).exists())
             for _ in self._survey(((path, path) for path in mirror.foreign_files()), engine):
                 pass
         roster.add(self._survey(self._plan, engine))
@@ -138,6 +146,8 @@ class Run:
         standing = replace(standing, stale=True) if standing and afresh else standing
         members = (each.member for each in group)
         plan = plan_series(members, self._journal.is_referenced, standing, group.study())
+        if self._job.transcoding and plan.kind != "lossy":
+            plan = SeriesPlan("lossless")
         series = _Series(group, standing)
         return Work(series, plan, self._jobs(group, series, plan))
 
@@ -154,6 +164,8 @@ class Run:
     def _start(self, file: Listed, plan: SeriesPlan) -> str | Entry:
         """The source's stamp, if it needs a worker."""
         source, lossy = file.source, {"lossy": True, "lossless": False}.get(plan.kind)
+        if lossy and self._job.transcoding:  # With its own UID it would split or double the series.
+            return _failure(source, ReasonCode.OUTPUT_IN_THE_WAY, _LOSSY_THERE)
         if source.is_symlink() and not source.exists():
             return _failure(source, ReasonCode.BROKEN_LINK, f"it points to {source.readlink()}")
         try:
@@ -201,19 +213,29 @@ class Run:
         try:
             if stamp(file.source) != before:
                 return _failure(file.source, ReasonCode.SOURCE_CHANGED)
-            if not self._mirror.accepts(file, outcome.decision, outcome.file):
-                return _failure(
-                    file.source, ReasonCode.OUTPUT_IN_THE_WAY, str(self._mirror.root / file.target)
-                )
+        except OSError as error:
+            return self._failed(file.source, error)
+        return self._occupied(file, outcome)
+
+    def _occupied(self, file: Listed, outcome: Outcome) -> Entry | None:
+        mirror, result = self._mirror, outcome.file
+        try:
+            if mirror and result and not mirror.accepts(file, outcome.decision, result):
+                return _in_the_way(file.source, mirror.root / file.target)
         except OSError as error:
             return self._failed(file.source, error)
         return None
 
     def _put(self, file: Listed, before: str, outcome: Outcome) -> Entry:
+        # Asked again, because a file of the same series may just have taken the place.
+        if failure := self._occupied(file, outcome):
+            return failure
         output = None
         try:
             if self._mirror and outcome.file:
                 output = self._mirror.put(file, before, outcome.decision, outcome.file)
+        except FileExistsError as error:
+            return _in_the_way(file.source, error.filename)
         except OSError as error:
             return self._failed(file.source, error)
         return Entry(file.source, output, outcome.decision)
@@ -224,7 +246,11 @@ class Run:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._disk_full = True
             return _failure(source, ReasonCode.DISK_FULL)
-        return _failure(source, ReasonCode.IO_ERROR, error.strerror or "")
+        path = error.filename2 or error.filename
+        named = (
+            f"{path}: " if path and str(path) not in (str(source), str(source.absolute())) else ""
+        )
+        return _failure(source, ReasonCode.IO_ERROR, f"{named}{error.strerror or ''}")
 
 
 def _changes_kind(work: Work[_Series, _Item]) -> bool:
@@ -232,6 +258,10 @@ def _changes_kind(work: Work[_Series, _Item]) -> bool:
     if standing is None or work.plan.kind == "lossy":
         return False
     return standing.lossy != any(outcome.decision.action == "lossy" for _, outcome in work.done)
+
+
+def _in_the_way(source: Path, output: Path | str) -> Entry:
+    return _failure(source, ReasonCode.OUTPUT_IN_THE_WAY, f"{output}{_OTHER_NAME}")
 
 
 def _failure(source: Path, code: ReasonCode, detail: str = "") -> Entry:

@@ -64,6 +64,7 @@ class Summary:
         self.written = Total()
         #: Of everything that kept its pixels.
         self.reasons: Counter[tuple[Action, str]] = Counter()
+        self.codes: Counter[ReasonCode] = Counter()
         #: How often each of the policy's rules matched, by name.
         self.rules: Counter[str] = Counter()
         self.judged: dict[str, Judged] = defaultdict(Judged)
@@ -73,6 +74,7 @@ class Summary:
     def add(self, decision: Decision) -> None:
         self.by_action[decision.action].add(decision)
         self.needs_attention += decision.needs_attention
+        self.codes[decision.reason_code] += 1
         if decision.rule:
             self.rules[decision.rule] += 1
         if decision.action not in ("skipped", "failed"):

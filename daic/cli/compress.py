@@ -1,7 +1,8 @@
 """`daic compress`."""
 
 import sys
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,9 +10,12 @@ from typer import Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import UsageError
+from daic.reasons import ReasonCode
 from daic.runtime.wording import counted, size
 
 if TYPE_CHECKING:
+    from daic.batch.executors import Engine
+    from daic.batch.jobs import Transcoding
     from daic.batch.run import Entry
     from daic.batch.summary import Summary
     from daic.policy.schema import Policy
@@ -21,9 +25,7 @@ _MOST_WARNINGS = 20
 
 def compress(
     inputs: options.Inputs,
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="OUT", help="The folder to write.")
-    ] = None,
+    output: options.Output = None,
     codec: options.Codec = None,
     policy: options.PolicyName = "default",
     model: options.ModelFile = None,
@@ -32,37 +34,43 @@ def compress(
     plain: options.Plain = False,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
-    timeout: Annotated[
-        float,
-        Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung."),
-    ] = 120,
-    dry_run: Annotated[bool, Option("--dry-run", help="Decide, and write no image.")] = False,
-    copy_other: Annotated[
-        bool, Option("--copy-other", help="Also copy the files that are not DICOM.")
-    ] = False,
+    timeout: options.Timeout = 120,
+    dry_run: options.DryRun = False,
+    copy_other: options.CopyOther = False,
     json: options.Json = False,
     report: options.Report = None,
     lossless_codec: options.LosslessCodec = None,
+    force_lossless: Annotated[
+        str | None,
+        Option(
+            metavar="CODEC",
+            help="Put every image in this lossless codec, such as jpeg-lossless, even if it grows.",
+        ),
+    ] = None,
 ) -> None:
     """Compress files and folders into a mirror of them.
 
     Inputs are never changed. Run it again to finish an interrupted run. Exits 1 if a DICOM file did
-    not reach the output.
+    not reach the output, or an image could not be put in the codec of --force-lossless.
     """
-    from daic.batch import executors
-
-    if output is None and not dry_run:
-        raise UsageError("say where to write with -o OUT, or pass --dry-run")
-    with ExitStack() as stack:
-        # First of all, so that a worker starts up beside this process.
-        local = None if scheduler else stack.enter_context(executors.local(jobs))
-
-        from daic.batch.plan import Plan
-        from daic.batch.run import Run
-        from daic.batch.summary import Summary
+    choices = codec, lossless_codec, model, assume_body_part, effort, plain
+    if force_lossless is not None and (any(choices) or policy not in ("default", "lossless")):
+        raise UsageError(
+            "--force-lossless decides for every image, so leave out --policy, --codec, "
+            "--lossless-codec, --model, --assume-body-part, --effort and --no-tissue-aware"
+        )
+    options.check_not_url("--report", report)
+    with starting(output, jobs, scheduler, dry_run=dry_run) as engine:
+        from daic import registry
+        from daic.batch.jobs import Transcoding
         from daic.reports.highlights import Highlights
         from daic.runtime.files import check_destination
 
+        forced = None
+        if force_lossless is not None:
+            registry.lossless_codec(force_lossless)
+            name = registry.check_name(registry.CODECS, force_lossless)
+            policy, lossless_codec, forced = "lossless", [name], Transcoding(name)
         chosen = options.load_policy(
             policy,
             codec=codec,
@@ -73,28 +81,83 @@ def compress(
             plain=plain,
         )
         check_destination(report, inputs)
-        summary, highlights, resumed = Summary(), Highlights(), 0
-        plan = stack.enter_context(closing(Plan(inputs, output)))
-        engine = local or stack.enter_context(executors.cluster(str(scheduler)))
-        run = Run(plan, None if dry_run else output, chosen, timeout, copy_other=copy_other)
-        entries = stack.enter_context(closing(run.entries(engine)))
-        try:
-            for entry in terminal.progress(entries, len(plan), "Compressing"):
-                tell(entry, summary, json=json)
-                resumed += entry.resumed
-                if report:
-                    highlights.add(entry)
-        except KeyboardInterrupt:
-            terminal.say("Stopped. Nothing is half written; the same command finishes the rest.")
-            raise Exit(130) from None
-    summarise(summary, chosen, resumed, dry_run)
+        highlights = Highlights()
+        summary = mirror(
+            inputs,
+            output,
+            chosen,
+            engine,
+            transcoding=forced,
+            timeout=timeout,
+            dry_run=dry_run,
+            copy_other=copy_other,
+            json=json,
+            watch=highlights.add if report else None,
+        )
     if report:
         from daic.reports.batch import write_report
 
         write_report(report, summary, highlights, chosen, dry_run=dry_run)
         terminal.say(f"Report: {report}")
-    if "failed" in summary.by_action:
+    if "failed" in summary.by_action or summary.codes[ReasonCode.SYNTAX_NOT_POSSIBLE]:
         raise Exit(1)
+
+
+@contextmanager
+def starting(
+    output: Path | None, jobs: int | None, scheduler: str | None, *, dry_run: bool
+) -> Iterator[Callable[[], "Engine"]]:
+    """Call it before any heavy import, so that a worker starts up beside this process.
+
+    A cluster is waited for only when the engine is asked for, after the arguments are checked.
+    """
+    from daic.batch import executors
+
+    if output is None and not dry_run:
+        raise UsageError("say where to write with -o OUT, or pass --dry-run")
+    options.check_not_url("-o", output)
+    with ExitStack() as stack:
+        local = None if scheduler else stack.enter_context(executors.local(jobs))
+        yield lambda: local or stack.enter_context(executors.cluster(str(scheduler)))
+
+
+def mirror(
+    inputs: list[Path],
+    output: Path | None,
+    policy: "Policy",
+    engine: Callable[[], "Engine"],
+    *,
+    transcoding: "Transcoding | None",
+    timeout: float,
+    dry_run: bool,
+    copy_other: bool,
+    json: bool,
+    watch: Callable[["Entry"], None] | None = None,
+) -> "Summary":
+    """The run of `compress` and of `decompress`, with all that it prints."""
+    from daic.batch.plan import Plan
+    from daic.batch.run import Run
+    from daic.batch.summary import Summary
+
+    summary, resumed = Summary(), 0
+    label = "Decompressing" if transcoding and not transcoding.codec else "Compressing"
+    with closing(Plan(inputs, output)) as plan:
+        root = None if dry_run else output
+        run = Run(plan, root, policy, timeout, copy_other=copy_other, transcoding=transcoding)
+        with closing(run.entries(engine())) as entries:
+            try:
+                for entry in terminal.progress(entries, len(plan), label):
+                    tell(entry, summary, json=json)
+                    resumed += entry.resumed
+                    if watch:
+                        watch(entry)
+            except KeyboardInterrupt:
+                terminal.say(
+                    "Stopped. Nothing is half written; the same command finishes the rest."
+                )
+                raise Exit(130) from None
+    summarise(summary, policy, resumed, dry_run)
+    return summary
 
 
 def tell(entry: "Entry", summary: "Summary", *, json: bool) -> None:
@@ -112,9 +175,13 @@ def summarise(summary: "Summary", policy: "Policy", resumed: int, dry_run: bool)
 
     written = summary.written
     rows: list[tuple[str, str, str]] = []
+    if written.saved < 0:
+        change = f"{'would grow' if dry_run else 'grew'} by {size(-written.saved)}"
+    else:
+        change = f"{'would save' if dry_run else 'saved'} {size(written.saved)}"
     terminal.say(
         f"{counted(written.files, 'file')}: {size(written.bytes_in)} → {size(written.bytes_out)}, "
-        f"{'would save' if dry_run else 'saved'} {size(written.saved)} ({written.saved_share:.0%})"
+        f"{change} ({abs(written.saved_share):.0%})"
     )
     for action in ACTIONS:
         for name, each in sorted(summary.judged.items()) if action == "lossy" else ():

@@ -13,6 +13,7 @@ from daic import registry
 from daic.cli import (
     assess,
     compress,
+    decompress,
     demo,
     evaluate,
     pack,
@@ -30,6 +31,7 @@ from daic.version import __version__
 _COMMANDS = (
     demo.demo,
     compress.compress,
+    decompress.decompress,
     pack.pack,
     unpack.unpack,
     assess.assess,

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -7,10 +8,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from daic.errors import UsageError
+
 if TYPE_CHECKING:
     from daic.policy.schema import Policy
 
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="DICOM files and folders.")]
+Output = Annotated[
+    Path | None, Option("--output", "-o", metavar="OUT", help="The folder to write.")
+]
+Timeout = Annotated[
+    float, Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung.")
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Decide, and write no image.")]
+CopyOther = Annotated[bool, Option("--copy-other", help="Also copy the files that are not DICOM.")]
 PolicyName = Annotated[
     str,
     Option(
@@ -74,6 +85,15 @@ Metrics = Annotated[
     list[str] | None,
     Option("--metric", metavar="NAME...|all", help="`daic plugins` lists them."),
 ]
+
+
+def check_not_url(flag: str, path: Path | None) -> None:
+    """As a path, `s3://bucket` has become `s3:/bucket`, which would make a folder called `s3:`."""
+    if path and path.parts and re.fullmatch(r"[A-Za-z][\w+.:-]*:", path.parts[0]):
+        raise UsageError(
+            f"{flag} takes a path on this machine, not a URL ({path.parts[0]}//...); write to a "
+            "local or mounted folder, and upload from there"
+        )
 
 
 def load_policy(name: str, *, plain: bool = False, **flags: Any) -> "Policy":

@@ -31,12 +31,24 @@ _CHUNK = 1 << 20
 _RLE_HEADER = 64
 
 
-def expand(file: IO[bytes], target: IO[bytes], syntax: str, scratch: Path | None = None) -> None:
-    """`syntax` is explicit or implicit VR little endian."""
+def expand(
+    file: IO[bytes],
+    target: IO[bytes],
+    syntax: str,
+    scratch: Path | None = None,
+    *,
+    lossy: bool = False,
+) -> None:
+    """`syntax` is explicit or implicit VR little endian.
+
+    With `lossy` the result is flagged so, even if no frame's own header admits to loss.
+    """
     # pydicom converts a value when it is first asked for, so any step can meet a bad one.
     with open_source(file, scratch) as source, spool(scratch) as pixels, parsing():
         _ = source.header  # Read first, it saves reading the header twice.
         header = source.parse()
+        if lossy:
+            header.add_new("LossyImageCompression", "CS", "01")
         if source.syntax not in NATIVE:
             _expand_icons(header, source.syntax, 0)
         if source.pixel_data and source.pixel_data.encapsulated:

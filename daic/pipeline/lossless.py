@@ -35,7 +35,7 @@ def is_coded_so(image: Image, name: str) -> bool:
 
 
 def recode_lossless(image: Image, name: str, fragments: Fragments) -> Recoded:
-    _check_colour_may_move(image)
+    check_colour_may_move(image)
     name = _safe(image, name)
     codec = registry.lossless_codec(name)
     for frame in image.exact_frames():
@@ -78,7 +78,7 @@ def _safe(image: Image, name: str) -> str:
     return "jpeg-lossless" if image.layout.samples == 1 else "jpeg-ls"
 
 
-def _check_colour_may_move(image: Image) -> None:
+def check_colour_may_move(image: Image) -> None:
     """Ultrasound (PS3.3 C.8.5.6.1.2) and most other classes tie the colour space to the syntax."""
     free = text(image.header, "SOPClassUID") == uid.SecondaryCaptureImageStorage
     is_rle = image.source.syntax == uid.RLELossless

@@ -125,7 +125,7 @@ class _Job:
 
     def _decide(self, target: IO[bytes]) -> Decision:
         try:
-            with _contained():
+            with contained():
                 source, facts = self._read()
                 result, action, why = self._repack(source) or self._recode(_image(source), facts)
         except NotDicomError as error:
@@ -159,7 +159,7 @@ class _Job:
     def _recode(self, image: Image, facts: Facts) -> tuple[Recoded, Action, ImageError | None]:
         """The error is why its pixels stay exact."""
         try:
-            with _contained():
+            with contained():
                 return self._lossy(image, facts), "lossy", None
         except ImageError as error:
             self._record |= error.record if isinstance(error, RefusedError) else {}
@@ -329,7 +329,7 @@ def _kept(not_lossy: ImageError, not_lossless: str) -> ImageError:
 
 
 @contextmanager
-def _contained() -> Iterator[None]:
+def contained() -> Iterator[None]:
     """A failing codec or plugin costs one step down, never the object."""
     try:
         yield

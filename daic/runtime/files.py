@@ -1,5 +1,6 @@
 """Writes files so that a crash leaves either the old one or the whole new one."""
 
+import errno
 import fcntl
 import hashlib
 import os
@@ -12,6 +13,9 @@ from typing import IO
 
 from daic.errors import UsageError
 
+#: How a file system says that it has no way to sync a folder. Some network shares have none.
+_NO_FOLDER_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
+
 
 @contextmanager
 def new_file(folder: Path, mode: int = 0o666, *, synced: bool = True) -> Iterator[IO[bytes]]:
@@ -22,7 +26,7 @@ def new_file(folder: Path, mode: int = 0o666, *, synced: bool = True) -> Iterato
             yield file
             file.flush()
             if synced:
-                os.fsync(file.fileno())
+                _fsync(file.fileno(), path)
     except BaseException:
         path.unlink(missing_ok=True)
         raise
@@ -32,6 +36,22 @@ def publish(finished: Path, target: Path) -> None:
     """Gives a finished file its name, durably."""
     make_folder(target.parent)
     finished.replace(target)
+    sync(target.parent)
+
+
+def publish_new(finished: Path, target: Path) -> None:
+    """As `publish`, but raises FileExistsError if the name is taken.
+
+    The file system decides where it can make links: a look first may be answered from a cache.
+    """
+    make_folder(target.parent)
+    try:
+        os.link(finished, target)
+    except OSError as error:
+        if isinstance(error, FileExistsError) or target.exists():
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(target)) from None
+        finished.replace(target)
+    finished.unlink(missing_ok=True)
     sync(target.parent)
 
 
@@ -87,9 +107,19 @@ def sync(path: Path) -> None:
     """A file's content, or a folder's list of names."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        _fsync(descriptor, path)
     finally:
         os.close(descriptor)
+
+
+def _fsync(descriptor: int, path: Path) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno in _NO_FOLDER_SYNC and path.is_dir():
+            return
+        error.filename = str(path)
+        raise
 
 
 @contextmanager
