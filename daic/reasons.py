@@ -814,6 +814,14 @@ class ReasonCode(StrEnum):
         "same note for the lossy UID, so the result destinations still show the image.",
         "Reject or delete the lossy image by hand at each result destination.",
     )
+    OLD_HEADER_RESENT = (
+        "old_header_resent",
+        "it was sent again with the header that it had before a correction",
+        "The node keeps the corrected header, and did not keep or forward the copy with the old "
+        "one.",
+        "If the correction was right, correct the system that sent the old header. If it was "
+        "wrong, correct the study in each PACS.",
+    )
     SERIES_UNREADABLE = (
         "series_unreadable",
         "an object of its series could not be read, so it is left",

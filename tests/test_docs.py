@@ -10,6 +10,7 @@ from typer.main import get_command
 
 from daic import Policy, registry
 from daic.cli.main import build
+from daic_service.net.credentials import Credentials
 from daic_service.node.settings import Config
 from daic_service.reader_study.design import Design
 from tests.support.images import ct, save
@@ -20,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LOADERS = {
     "site.toml": Policy.load,
     "node.toml": Config.load,
+    "login.toml": Credentials.in_file,
     "study.toml": Design.load,
     "pyproject.toml": lambda path: tomllib.loads(path.read_text()),
 }

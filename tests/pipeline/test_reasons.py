@@ -25,6 +25,7 @@ NOT_GIVEN_BY_THE_CORE = {
     "doubled_in_pacs",
     "headers_disagree",
     "no_room",
+    "old_header_resent",
     "original_damaged",
     "patient_recycled",
     "quota_unknown",

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from daic.batch import jobs
+from daic.reasons import ReasonCode
 from daic.runtime.files import copy_into, publish, sync
 from daic.runtime.isolation import WorkerLostError
 from daic_service.files.tree import is_intact
@@ -142,6 +143,8 @@ class Intake:
         if name and not is_intact(archive.file(name), sha256):  # These may be the only pixels.
             fate = f"is kept as {archive.set_aside(copy_into(archive.scratch, path))}"
         log.warning("%s came again with its old header, and that copy %s", row.source_uid, fate)
+        if not row.flag:  # Someone may be taking a wrong correction back.
+            self._ledger.objects.flag(row, ReasonCode.OLD_HEADER_RESENT)
 
     def _repair(self, row: Stored, path: Path, identity: Identity) -> None:
         """The archive may have lost, purged or pruned something that this copy can replace."""

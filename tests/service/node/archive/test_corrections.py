@@ -176,3 +176,4 @@ def test_the_old_header_does_not_come_back_when_it_is_sent_again(node):
     (aside,) = (node.archive / ".daic/set-aside").iterdir()
     assert pydicom.dcmread(aside).PixelData == old[2].PixelData
     assert "old header" in node.log.read_text()
+    assert "old_header_resent" in {row["flag_code"] for row in node.rows()}
