@@ -31,7 +31,7 @@ from daic.packs.manifest import (
 from daic.packs.members import Members
 from daic.packs.places import Place
 from daic.pipeline.members import survey
-from daic.runtime.files import checksum, make_folder, new_file, publish, real, sync
+from daic.runtime.files import checksum, make_folder, new_file, publish_new, real
 from daic.runtime.formats import upgraded
 
 _CHUNK, _LARGEST_MEMBER = 1 << 20, 1 << 29
@@ -116,8 +116,10 @@ class Pack:
             if file.mtime_ns is not None:
                 with suppress(OSError):  # Some shares let only their owner set a time.
                     os.utime(output.name, ns=(file.mtime_ns, file.mtime_ns))
-            if _publish_new(Path(output.name), target):
+            with suppress(FileExistsError):  # On some shares, another worker's `IM1` is `im1`.
+                publish_new(Path(output.name), target)
                 return target
+            Path(output.name).unlink(missing_ok=True)
         if target.is_file() and checksum(target) == file.sha256:
             return target
         raise PackError(f"a different file is already at {target}; unpack elsewhere")
@@ -222,21 +224,6 @@ class Unpacker:
 
 def _inflated(headers: bytes) -> bytes:
     return lzma.LZMADecompressor(memlimit=1 << 28).decompress(headers, SLAB_HEADER_BYTES)
-
-
-def _publish_new(finished: Path, target: Path) -> bool:
-    """False if another worker has just taken the name, as `IM1` takes `im1` on some shares."""
-    try:
-        os.link(finished, target)
-    except OSError:  # The name is taken, or the file system has no links.
-        if not target.exists():
-            publish(finished, target)
-            return True
-        finished.unlink()
-        return False
-    finished.unlink()
-    sync(target.parent)
-    return True
 
 
 @contextmanager
