@@ -14,14 +14,17 @@ if TYPE_CHECKING:
 
 
 def assess(
-    original: Annotated[Path, Argument(metavar="ORIGINAL", help="A file or a folder.")],
-    other: Annotated[Path, Argument(metavar="OTHER", help="The same, after compression.")],
+    original: Annotated[
+        Path, Argument(metavar="ORIGINAL", help="The original: a file or a folder.")
+    ],
+    other: Annotated[Path, Argument(metavar="OTHER", help="The compressed file or folder.")],
     metric: options.Metrics = None,
     policy: options.PolicyName = "default",
     model: options.ModelFile = None,
     assume_body_part: options.BodyPart = None,
     codec: Annotated[
-        str | None, Option(metavar="NAME", help="What made OTHER, if its file does not say.")
+        str | None,
+        Option(metavar="NAME", help="The codec that made OTHER, if the file does not say."),
     ] = None,
     window: Annotated[
         str | None, Option(metavar="NAME", help="The window that ordinary images were made with.")

@@ -152,9 +152,7 @@ def mirror(
                     if watch:
                         watch(entry)
             except KeyboardInterrupt:
-                terminal.say(
-                    "Stopped. Nothing is half written; the same command finishes the rest."
-                )
+                terminal.say("Stopped. No file is half written. Run the same command to continue.")
                 raise Exit(130) from None
     summarise(summary, policy, resumed, dry_run)
     return summary

@@ -19,7 +19,7 @@ def evaluate(
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
-    """Measure how well the metrics and the network follow a table of ratings.
+    """Compare the metrics and the model with a table of ratings.
 
     The network is refitted with whole patients or slices left out. With --model, that model is
     also judged as it is.

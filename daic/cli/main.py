@@ -25,6 +25,7 @@ from daic.cli import (
     unpack,
     validate,
 )
+from daic.cli.listing import GroupedCommands
 from daic.errors import DaicError, PluginError
 from daic.version import __version__
 
@@ -57,6 +58,7 @@ def _options(
 
 def build() -> typer.Typer:
     app = typer.Typer(
+        cls=GroupedCommands,
         callback=_options,
         invoke_without_command=True,
         no_args_is_help=True,

@@ -18,9 +18,14 @@ Output = Annotated[
     Path | None, Option("--output", "-o", metavar="OUT", help="The folder to write.")
 ]
 Timeout = Annotated[
-    float, Option(min=1, metavar="SECONDS", help="When a worker on a small file counts as hung.")
+    float,
+    Option(
+        min=1,
+        metavar="SECONDS",
+        help="Stop a worker that takes this long on a small file. Large files get longer.",
+    ),
 ]
-DryRun = Annotated[bool, Option("--dry-run", help="Decide, and write no image.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Show what would happen, and write no image.")]
 CopyOther = Annotated[bool, Option("--copy-other", help="Also copy the files that are not DICOM.")]
 PolicyName = Annotated[
     str,
@@ -32,7 +37,7 @@ PolicyName = Annotated[
     ),
 ]
 ModelFile = Annotated[
-    Path | None, Option("--model", metavar="FILE", help="A model from `daic train`.")
+    Path | None, Option("--model", metavar="FILE", help="A model file that `daic train` wrote.")
 ]
 Codec = Annotated[
     str | None,
@@ -53,37 +58,73 @@ LosslessCodec = Annotated[
 ]
 BodyPart = Annotated[
     str | None,
-    Option("--assume-body-part", metavar="PART", help="For images that name none, such as: head."),
+    Option(
+        "--assume-body-part",
+        metavar="PART",
+        help="The body part of images that do not name one, such as head.",
+    ),
 ]
 Effort = Annotated[
     str | None,
-    Option("--effort", metavar="normal|max", help="max searches the encoder's parameters too."),
+    Option(
+        "--effort",
+        metavar="normal|max",
+        help="With max, daic also searches the encoder's parameters. This is much slower.",
+    ),
 ]
-Plain = Annotated[bool, Option("--no-tissue-aware", help="Spend bits evenly, whatever the tissue.")]
+Plain = Annotated[
+    bool,
+    Option("--no-tissue-aware", help="Compress all tissues alike, and do not favour soft tissue."),
+]
 Jobs = Annotated[
-    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, all cores.")
+    int | None,
+    Option(
+        "--jobs",
+        "-j",
+        min=1,
+        metavar="N",
+        help="The number of worker processes. The default is one for each core.",
+    ),
 ]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster, over shared storage.")
+    str | None,
+    Option(
+        metavar="ADDRESS",
+        help="Run on the Dask cluster at this address. Its workers must see the same files.",
+    ),
 ]
-Json = Annotated[bool, Option("--json", help="Print JSON, one record a line.")]
+Json = Annotated[bool, Option("--json", help="Print JSON, with one record on each line.")]
 Report = Annotated[
-    Path | None, Option("--report", metavar="FILE.html", help="Also write a self-contained page.")
+    Path | None,
+    Option("--report", metavar="FILE.html", help="Also write a report, as one HTML file."),
 ]
-Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same result.")]
+Seed = Annotated[
+    int,
+    Option(
+        min=0, metavar="N", help="The seed for random choices. The same seed gives the same result."
+    ),
+]
 
 RatingsFile = Annotated[Path, Argument(metavar="RATINGS", help="A CSV or .xlsx table of ratings.")]
 Labels = Annotated[
     str | None,
-    Option("--labels", metavar="COLUMN", help="A column of verdicts. By default, readers' scores."),
+    Option(
+        "--labels",
+        metavar="COLUMN",
+        help="The column that holds the verdicts. The default is the readers' scores.",
+    ),
 ]
 BestScore = Annotated[
     int | None,
-    Option("--best-score", metavar="1|5", help="Which end of the scale is best. By default 5."),
+    Option(
+        "--best-score", metavar="1|5", help="The score that means the best image. The default is 5."
+    ),
 ]
 Metrics = Annotated[
     list[str] | None,
-    Option("--metric", metavar="NAME...|all", help="`daic plugins` lists them."),
+    Option(
+        "--metric", metavar="NAME...|all", help="The metrics to compute. `daic plugins` lists them."
+    ),
 ]
 
 

@@ -20,7 +20,10 @@ def pack(
         Option("--output", "-o", metavar="OUT", help="A folder, or s3://BUCKET/PREFIX."),
     ] = None,
     verify: Annotated[
-        bool, Option("--verify", help="Check packs. A new one is always checked.")
+        bool,
+        Option(
+            "--verify", help="Without -o, verify existing packs. New packs are always verified."
+        ),
     ] = False,
     jobs: options.Jobs = None,
     json: options.Json = False,

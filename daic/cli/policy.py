@@ -6,7 +6,7 @@ from typer import Argument, Typer
 
 from daic.cli import options
 
-app = Typer(help="Look at a policy.", no_args_is_help=True, rich_markup_mode=None)
+app = Typer(help="Check a policy, and print it.", no_args_is_help=True, rich_markup_mode=None)
 
 
 @app.command()

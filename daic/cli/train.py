@@ -11,18 +11,28 @@ from daic.runtime.wording import counted
 
 def train(
     ratings: options.RatingsFile,
-    output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The JSON to write.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")
+    ],
     labels: options.Labels = None,
     best_score: options.BestScore = None,
     metric: options.Metrics = None,
     add_to: Annotated[
-        str | None, Option(metavar="MODEL", help="Also fit the rows of this file, or of `bundled`.")
+        str | None,
+        Option(
+            metavar="MODEL",
+            help="Also use the rows of this file. Write `bundled` for those of the bundled model.",
+        ),
     ] = None,
     network: Annotated[
         list[str] | None, Option(metavar="NAME", help="Fit only jpeg2000, or only jpeg.")
     ] = None,
     name: Annotated[
-        str | None, Option(help="Goes into every lossy image. By default the file's.")
+        str | None,
+        Option(
+            help="The model's name, which is written into each lossy image. The default "
+            "is the file name."
+        ),
     ] = None,
     credit: Annotated[str, Option(help="Who rated the images.")] = "",
 ) -> None:

@@ -10,13 +10,20 @@ from daic.cli import options, terminal
 
 def tune(
     inputs: options.Inputs,
-    output: Annotated[Path, Option("--output", "-o", metavar="POLICY.toml", help="To write.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="POLICY.toml", help="The policy file to write.")
+    ],
     policy: options.PolicyName = "default",
     model: options.ModelFile = None,
     codec: options.Codec = None,
     assume_body_part: options.BodyPart = None,
     slices: Annotated[
-        int, Option(min=4, metavar="N", help="The most to sample. Half are held back.")
+        int,
+        Option(
+            min=4,
+            metavar="N",
+            help="The largest number of slices to sample. Half of them are kept for testing.",
+        ),
     ] = 32,
     trials: Annotated[
         int, Option(min=1, metavar="N", help="How many sets of parameters to try.")

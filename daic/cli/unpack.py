@@ -21,13 +21,15 @@ def unpack(
         Argument(metavar="PACK...", help="Packs, folders of them, or s3://BUCKET/PREFIX."),
     ],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="FOLDER", help="Where the files come back.")
+        Path | None, Option("--output", "-o", metavar="FOLDER", help="The folder to unpack into.")
     ] = None,
-    verify: Annotated[bool, Option("--verify", help="Only look for damage.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Check the packs for damage, and write nothing.")
+    ] = False,
     jobs: options.Jobs = None,
     json: options.Json = False,
 ) -> None:
-    """Give back the files in packs, under their own paths.
+    """Extract the files in packs, under their original paths.
 
     Of a file that was packed twice, it gives the later one. It never replaces a different file.
     Exits 1 if something is damaged or could not be written.

@@ -20,12 +20,17 @@ def validate(
     assume_body_part: options.BodyPart = None,
     effort: options.Effort = None,
     plain: options.Plain = False,
-    slices: Annotated[int, Option(min=1, metavar="N", help="The most to sample.")] = 32,
+    slices: Annotated[
+        int, Option(min=1, metavar="N", help="The largest number of slices to sample.")
+    ] = 32,
     rounds: Annotated[
-        int, Option(min=1, metavar="N", help="Sets of lesions of each size in a slice.")
+        int,
+        Option(
+            min=1, metavar="N", help="How many sets of lesions of each size to add to each slice."
+        ),
     ] = 3,
     sharp: Annotated[
-        bool, Option("--sharp", help="Sharp discs of 2, 4 and 7 pixels, and no other shape.")
+        bool, Option("--sharp", help="Test only sharp discs, with radii of 2, 4 and 7 pixels.")
     ] = False,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,

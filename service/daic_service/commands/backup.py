@@ -22,7 +22,7 @@ def backup(
     state: StateFolder = None,
     json: options.Json = False,
 ) -> None:
-    """Copy a node's archive or a migration's state, so that the copy can take its place.
+    """Back up a node's archive or a migration's state.
 
     The node or the migration may be running. Into an earlier backup, only changes are copied.
     Exits 1 if a file is missing or damaged in the source.

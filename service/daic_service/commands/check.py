@@ -28,26 +28,36 @@ def check(
         bool, Option("--read-data", help="Also read every file, and verify its checksum.")
     ] = False,
     sample: Annotated[
-        str | None, Option(metavar="PERCENT", help="Read only this share, chosen at random.")
+        str | None,
+        Option(metavar="PERCENT", help="Read only this percentage of the files, chosen at random."),
     ] = None,
     remote: Annotated[
-        bool, Option("--remote", help="Also ask each PACS whether it holds what it was given.")
+        bool,
+        Option(
+            "--remote", help="Also ask each PACS whether it still has the instances that daic sent."
+        ),
     ] = False,
     repair: Annotated[
         bool, Option("--repair", help="Repair what can be repaired from other copies.")
     ] = False,
     credentials: Annotated[
-        Path | None, Option(metavar="FILE", help="For a migration's PACS: USER:PASSWORD.")
+        Path | None, Option(metavar="FILE", help="The credentials file for a migration's PACS.")
     ] = None,
     ca: Annotated[
-        Path | None, Option(metavar="FILE.pem", help="Who signs that PACS's certificate.")
+        Path | None, Option(metavar="FILE.pem", help="The certificate authority of that PACS.")
     ] = None,
     json: options.Json = False,
     packs: Annotated[
-        Path | None, Option(metavar="DIR", help="With --repair: where the packs have moved to.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="With --repair: the folder or s3:// address to which the packs were moved.",
+        ),
     ] = None,
 ) -> None:
-    """Find missing, damaged and unknown files in a node's archive or a migration's state.
+    """Find missing and damaged files, and repair them.
+
+    It works on a node's archive or on a migration's state.
 
     The node may be running, unless its ledger must be rebuilt. --repair deletes nothing that it
     cannot replace, and says what it could not recover. Exits 1 on any finding, also a repaired one.
@@ -115,6 +125,8 @@ def _show(found: list["Finding"], *, repair: bool) -> None:
             terminal.show(f"  {each.path}{uids}" + (f": {each.outcome}" if each.outcome else ""))
         if len(listed) < len(findings):
             terminal.show(f"  and {len(findings) - len(listed):,} more, which --json lists")
+        if not repair:
+            terminal.show(f"  What to do: {code.advice}")
 
 
 def _summary(found: list["Finding"], percent: float, *, remote: bool, repair: bool) -> str:

@@ -31,7 +31,9 @@ def erase(
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
     state: StateFolder = None,
-    study: Annotated[list[str] | None, Option(metavar="UID", help="This study.")] = None,
+    study: Annotated[
+        list[str] | None, Option(metavar="UID", help="The study with this Study Instance UID.")
+    ] = None,
     accession: Annotated[
         list[str] | None, Option(metavar="NUMBER", help="The studies with this accession number.")
     ] = None,
@@ -42,12 +44,13 @@ def erase(
         str | None, Option(metavar="NAME", help="With --patient-id: its Issuer of Patient ID.")
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Only show what would be erased.")] = False,
-    yes: Annotated[bool, Option("--yes", help="Do not ask first.")] = False,
+    yes: Annotated[bool, Option("--yes", help="Do not ask for confirmation.")] = False,
     allow_again: Annotated[
-        bool, Option("--allow-again", help="With --study: accept that erased study again.")
+        bool,
+        Option("--allow-again", help="With --study: let daic receive this erased study again."),
     ] = False,
 ) -> None:
-    """Remove a study or a patient from everything that daic keeps, for good.
+    """Permanently remove a study or a patient from daic.
 
     It shows what it will remove, and asks first. It deletes nothing from a PACS. The node may be
     running. If it is interrupted, run it again. Exits 1 if something is left for you to do.

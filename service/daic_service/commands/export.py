@@ -21,12 +21,16 @@ def export(
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
     state: StateFolder = None,
-    study: Annotated[str | None, Option(metavar="UID", help="This study.")] = None,
+    study: Annotated[
+        str | None, Option(metavar="UID", help="The study with this Study Instance UID.")
+    ] = None,
     accession: Annotated[
         str | None, Option(metavar="NUMBER", help="The studies with this accession number.")
     ] = None,
 ) -> None:
-    """Write a study to a folder: the originals of each series, or else its lossy copies.
+    """Write a study to a folder.
+
+    For each series it writes the originals if daic has them, and otherwise the lossy copies.
 
     It changes nothing in the archive, and the node may be running. Exits 1 if a series is left out.
     """

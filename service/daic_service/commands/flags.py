@@ -23,14 +23,21 @@ _ACTIONS = ("list", "clear", "accept")
 
 
 def flags(
-    action: Annotated[str, Argument(metavar="[list|clear|accept]", show_default=False)] = "list",
+    action: Annotated[
+        str,
+        Argument(
+            metavar="[list|clear|accept]",
+            help="What to do. The default is list.",
+            show_default=False,
+        ),
+    ] = "list",
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
     state: StateFolder = None,
     study: Annotated[str | None, Option(metavar="UID", help="Only this study.")] = None,
     json: options.Json = False,
 ) -> None:
-    """List what needs a person, with its cause and the command that resolves it, or clear it.
+    """List, clear or resolve the problems that need a person.
 
     Clearing changes no image, and a series that a flag has protected stays protected. accept
     applies the corrected header of a study that was sent to the node again. The node or the

@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from daic_service.node.settings import Config
 
 StateFolder = Annotated[
-    Path | None, Option("--state", metavar="DIR", help="A migration's state, instead of a node.")
+    Path | None,
+    Option(
+        "--state", metavar="DIR", help="Work on this migration's state folder, and not on a node."
+    ),
 ]
 
 

@@ -39,6 +39,10 @@ class Fault(StrEnum):
         return _SENTENCES[self]
 
     @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+    @property
     def is_out_of_reach(self) -> bool:
         """Nothing is known to be wrong with the pack."""
         return self in (Fault.PACK_FROZEN, Fault.PACK_UNKNOWN)
@@ -76,6 +80,46 @@ _SENTENCES = {
     Fault.CATALOG_DAMAGED: "the query catalog is damaged",
     Fault.REMOTE_ABSENT: "the PACS no longer holds an instance that it was given",
     Fault.REMOTE_UNKNOWN: "the PACS did not say what it holds",
+}
+
+
+_REPAIR = "Run `daic check --repair`."
+_FROM_COPY = (
+    "Run `daic check --read-data --repair --remote`. If daic has no other copy, put the file back "
+    "from a backup, or send the instance again."
+)
+_ADVICE = {
+    **dict.fromkeys(
+        (Fault.LEDGER_MISSING, Fault.LEDGER_DAMAGED, Fault.LEDGER_OLDER, Fault.REPAIR_UNFINISHED),
+        "Stop the node or the migration, and run `daic check --repair`.",
+    ),
+    **dict.fromkeys(
+        (Fault.FILES_OLDER, Fault.RECORDS_DIVERGED),
+        "Stop the node, and run `daic check --repair`. Read what it could not recover.",
+    ),
+    **dict.fromkeys((Fault.RECORD_DAMAGED, Fault.CATALOG_DAMAGED), _REPAIR),
+    **dict.fromkeys(
+        (Fault.WAITING_MISSING, Fault.RESULT_MISSING, Fault.OUTBOX_MISSING), _FROM_COPY
+    ),
+    **dict.fromkeys(
+        (Fault.WAITING_DAMAGED, Fault.RESULT_DAMAGED, Fault.OUTBOX_DAMAGED), _FROM_COPY
+    ),
+    **dict.fromkeys((Fault.ORIGINAL_MISSING, Fault.ORIGINAL_DAMAGED), _FROM_COPY),
+    **dict.fromkeys(
+        (Fault.UNKNOWN_RESULT, Fault.UNKNOWN_ORIGINAL, Fault.UNKNOWN_OUTBOX),
+        "Do not delete it: it may be the only copy. Stop the node, and run `daic check --repair`.",
+    ),
+    Fault.UNKNOWN_FILE: "Move it out of the archive or the state folder.",
+    Fault.PACK_MISSING: "Bring it back. If it has moved, run `daic check --repair --packs PLACE`.",
+    Fault.PACK_DAMAGED: "Put a backup of the pack in its place.",
+    Fault.PACK_INDEX_DAMAGED: "No original is lost. Put a backup of the pack in its place.",
+    Fault.PACK_FROZEN: "Thaw it in the object storage if you want it read, and check again.",
+    Fault.PACK_UNKNOWN: "Check the storage, AWS_ENDPOINT_URL and the credentials, and check again.",
+    Fault.REMOTE_ABSENT: (
+        "Find out whether someone deleted it on purpose. If not, `daic queue resend` sends it "
+        "again from a node."
+    ),
+    Fault.REMOTE_UNKNOWN: "Check again when the PACS answers queries.",
 }
 
 

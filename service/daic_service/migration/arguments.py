@@ -85,7 +85,9 @@ def check_replaceable(source: End) -> None:
 
 def check_apart(source: End, destination: End, state: Path | None) -> None:
     if source.address == destination.address:
-        raise UsageError("--to is the source itself, which would double it; use --replace")
+        raise UsageError(
+            "--to is the source itself, which would store every image twice; use --replace"
+        )
     if isinstance(folder := destination.address, Path):
         if folder.exists() and not folder.is_dir():
             raise UsageError(f"{folder} is a file; --to takes a folder or a server")

@@ -14,7 +14,7 @@ from daic.errors import UsageError
 #: One fetches and one stores while another has the cores.
 _LEAST_LANES, _CORES_A_LANE = 3, 8
 _ATTEMPTS, _RETRY_SECONDS = 10, 60
-_AGAIN = "Nothing is lost, and the same command finishes the rest"
+_AGAIN = "Nothing is lost. Run the same command to continue"
 
 
 def _flag(metavar: str, text: str, **more: Any) -> Any:
@@ -29,46 +29,95 @@ def migrate(
             help="orthanc+http://HOST:PORT, dicomweb+http://HOST:PORT/PATH or AE@HOST:PORT.",
         ),
     ] = None,
-    to: Annotated[str | None, _flag("DESTINATION", "Copy to this server or folder.")] = None,
-    replace: Annotated[bool, Option("--replace", help="Change an Orthanc in place.")] = False,
+    to: Annotated[
+        str | None, _flag("DESTINATION", "Copy the compressed studies to this server or folder.")
+    ] = None,
+    replace: Annotated[
+        bool,
+        Option("--replace", help="Replace the instances in the source, which must be an Orthanc."),
+    ] = False,
     state: Annotated[
-        Path | None, _flag("DIR", "Keeps the progress, and replaced originals.")
+        Path | None,
+        _flag("DIR", "The folder that keeps the progress, and the originals that were replaced."),
     ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Decide, and change nothing.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what would happen, and change nothing.")
+    ] = False,
     sample: Annotated[
-        int | None, _flag("N", "With --dry-run: estimate from N studies.", min=1)
+        int | None, _flag("N", "With --dry-run: estimate the saving from N random studies.", min=1)
     ] = None,
-    undo: Annotated[bool, Option("--undo", help="Put replaced originals back.")] = False,
-    purge: Annotated[bool, Option("--purge", help="Delete the kept originals, for good.")] = False,
+    undo: Annotated[bool, Option("--undo", help="Put the originals back into the PACS.")] = False,
+    purge: Annotated[
+        bool,
+        Option("--purge", help="Delete the kept originals permanently, unless --packs is given."),
+    ] = False,
     keep_days: Annotated[
-        float, _flag("DAYS", "With --purge: spare those kept more lately.", min=0)
+        float,
+        _flag(
+            "DAYS",
+            "With --purge: keep the originals that were replaced within this many days.",
+            min=0,
+        ),
     ] = 30,
     packs: Annotated[
         Path | None,
-        _flag("DIR", "With --purge: pack them into this folder, or s3://BUCKET/PREFIX."),
+        _flag(
+            "DIR",
+            "With --purge: pack the originals into this folder or s3:// address. "
+            "With --undo: where the packs were moved.",
+        ),
     ] = None,
-    since: Annotated[str | None, _flag("DATE", "Studies of this day or later.")] = None,
-    until: Annotated[str | None, _flag("DATE", "Studies of this day or earlier.")] = None,
+    since: Annotated[
+        str | None, _flag("DATE", "Only studies with this Study Date or a later one.")
+    ] = None,
+    until: Annotated[
+        str | None, _flag("DATE", "Only studies with this Study Date or an earlier one.")
+    ] = None,
     older_than: Annotated[
-        int | None, _flag("DAYS", "Studies at least this old.", min=0, max=99999)
+        int | None,
+        _flag("DAYS", "Only studies that are at least this many days old.", min=0, max=99999),
     ] = None,
-    modality: Annotated[list[str] | None, _flag("CT,MR", "Studies that have one of these.")] = None,
-    study: Annotated[list[str] | None, _flag("UID", "This study. It can be repeated.")] = None,
-    studies: Annotated[Path | None, _flag("FILE", "Study UIDs, one a line.")] = None,
-    rate: Annotated[float | None, _flag("MB/S", "The most to fetch and store.", min=0.001)] = None,
-    hours: Annotated[str | None, _flag("22:00-06:00", "Start no study outside these.")] = None,
-    wait: Annotated[float, _flag("SECONDS", "For studies that are still changing.", min=0)] = 90,
+    modality: Annotated[
+        list[str] | None, _flag("CT,MR", "Only studies that have one of these modalities.")
+    ] = None,
+    study: Annotated[
+        list[str] | None, _flag("UID", "Only the study with this UID. You can repeat this option.")
+    ] = None,
+    studies: Annotated[
+        Path | None, _flag("FILE", "Only the studies in this file, which has one UID on each line.")
+    ] = None,
+    rate: Annotated[
+        float | None,
+        _flag("MB/S", "The highest rate of transfer to and from the servers.", min=0.001),
+    ] = None,
+    hours: Annotated[
+        str | None, _flag("22:00-06:00", "Start studies only in these hours, in local time.")
+    ] = None,
+    wait: Annotated[
+        float,
+        _flag("SECONDS", "How long to wait at the end for studies that are still arriving.", min=0),
+    ] = 90,
     credentials: Annotated[
-        Path | None, _flag("FILE", "USER:PASSWORD, Bearer TOKEN, or how to get a token.")
+        Path | None,
+        _flag("FILE", "A file with the source's password or token, or with how to get a token."),
     ] = None,
-    to_credentials: Annotated[Path | None, _flag("FILE", "The same, for the destination.")] = None,
-    ae_title: Annotated[str, _flag("T", "daic's own.")] = "DAIC",
+    to_credentials: Annotated[
+        Path | None, _flag("FILE", "The credentials file for the destination.")
+    ] = None,
+    ae_title: Annotated[str, _flag("T", "The calling AE title of daic.")] = "DAIC",
     move_to: Annotated[
-        str | None, _flag("HOST:PORT", "Listen here, and use C-MOVE for C-GET.")
+        str | None, _flag("HOST:PORT", "Retrieve by C-MOVE to this address, and not by C-GET.")
     ] = None,
-    tls: Annotated[bool, Option("--tls", help="Use TLS for DIMSE. A URL says so itself.")] = False,
-    ca: Annotated[Path | None, _flag("FILE.pem", "Who signs the servers' certificates.")] = None,
-    certificate: Annotated[Path | None, _flag("FILE.pem", "daic's own, with its key.")] = None,
+    tls: Annotated[
+        bool, Option("--tls", help="Use TLS for DIMSE. For a URL, write https instead.")
+    ] = False,
+    ca: Annotated[
+        Path | None, _flag("FILE.pem", "The certificate authority of the servers.")
+    ] = None,
+    certificate: Annotated[
+        Path | None,
+        _flag("FILE.pem", "The client certificate of daic, with its key in the same file."),
+    ] = None,
     policy: options.PolicyName = "default",
     codec: options.Codec = None,
     lossless_codec: options.LosslessCodec = None,
@@ -82,22 +131,23 @@ def migrate(
     report: options.Report = None,
     max_studies: Annotated[int | None, _flag("N", "Stop after this many studies.", min=1)] = None,
     max_bytes: Annotated[
-        str | None, _flag("SIZE", "Stop after about this much, such as 50GB.")
+        str | None, _flag("SIZE", "Stop after about this much data, such as 50GB.")
     ] = None,
     quota: Annotated[
-        str | None, _flag("SIZE|none", "The most that the PACS may hold, such as 500GB.")
+        str | None, _flag("SIZE|none", "The storage limit of the PACS, such as 500GB.")
     ] = None,
     moved: Annotated[
-        bool, Option("--moved", help="The server of this --state has a new address.")
+        bool,
+        Option("--moved", help="Confirm that the server of this migration now has this address."),
     ] = False,
     max_outage: Annotated[
         float, _flag("SECONDS", "How long to wait for a server that is down.", min=0)
     ] = 3600,
 ) -> None:
-    """Shrink an archive that lives in a PACS, by copying it or in place.
+    """Compress the studies in a PACS, in place or into a copy.
 
-    Run it again to finish an interrupted run, or to take up what is new or has come of age. Exits 1
-    if a study failed, or may have been missed.
+    Run it again to finish an interrupted run, or to process studies that are new or have passed a
+    rule's age limit. Exits 1 if a study failed, or may have been missed.
     """
     from daic.batch import executors
     from daic.batch.jobs import Job, pack

@@ -44,7 +44,9 @@ def mend_database(root: Path, found: list[Finding]) -> tuple[State, list[Finding
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise UsageError(f"a migration is using {root}; repair it when that ends") from None
+            raise UsageError(
+                f"a migration is using {root}; repair it when that run has ended"
+            ) from None
         codes = {each.code for each in found}
         if codes & {Fault.LEDGER_MISSING, Fault.LEDGER_DAMAGED}:
             if not any(root.glob("records/*/*.json")) and Fault.LEDGER_DAMAGED in codes:

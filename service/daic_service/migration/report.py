@@ -103,7 +103,7 @@ class Teller:
         self.studies()
         if self._estimate:
             terminal.table(list(facts.items()), "<", sys.stderr)
-            terminal.say("Estimated for all that was chosen, with 95% intervals:")
+            terminal.say("Estimate for all selected studies, with 95% intervals:")
             terminal.table(self._estimate, "<>", sys.stderr)
         for note in notes:
             terminal.say(note)

@@ -72,7 +72,7 @@ def run(setup: Setup, load: Load) -> None:
                 node.reload(load)
             node.condition()
         node.drain()
-    log.info("Stopped. What is still waiting or queued carries on at the next start.")
+    log.info("Stopped. Waiting and queued instances continue at the next start.")
 
 
 class _Node:

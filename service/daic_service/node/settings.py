@@ -179,7 +179,7 @@ class Config(Settings):
                     each.match != Match() for each in self.targets
                 ):
                     raise ValueError(
-                        f"destinations: {value} would get originals and their lossy twins; "
+                        f"destinations: {value} would get originals and their lossy copies; "
                         "send it one or the other"
                     )
         return self

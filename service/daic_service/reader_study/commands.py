@@ -18,28 +18,42 @@ Without = Annotated[list[str] | None, Option(metavar="READER", help="Leave this 
 @app.command()
 def create(
     inputs: options.Inputs,
-    output: Annotated[Path, Option("--output", "-o", metavar="STUDY", help="A new folder.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="STUDY", help="A new folder for the reader study.")
+    ],
     config: Annotated[
-        Path | None, Option(metavar="FILE.toml", help="Windows, criteria, levels and so on.")
+        Path | None,
+        Option(metavar="FILE.toml", help="The design of the study: windows, criteria and levels."),
     ] = None,
     slices: Annotated[
-        int | None, Option(min=1, metavar="N", help="How many to sample. 6, 60 or 8.")
+        int | None,
+        Option(
+            min=1, metavar="N", help="How many slices to sample. The default depends on the task."
+        ),
     ] = None,
     readers: Annotated[
-        int | None, Option(min=1, metavar="N", help="Links to make. 2, or 3 for a trial.")
+        int | None,
+        Option(
+            min=1,
+            metavar="N",
+            help="The number of readers. The default is 2 for rate, and 3 for the other tasks.",
+        ),
     ] = None,
     codec: Annotated[
-        list[str] | None, Option(metavar="NAME", help="By default jpeg2000 and jpeg.")
+        list[str] | None,
+        Option(metavar="NAME", help="The codecs to test. The default is jpeg2000 and jpeg."),
     ] = None,
     policy: options.PolicyName = "default",
     model: options.ModelFile = None,
     assume_body_part: options.BodyPart = None,
     seed: options.Seed = 0,
     task: Annotated[
-        str | None, Option(metavar="rate|detect|compare", help="By default rate.")
+        str | None,
+        Option(metavar="rate|detect|compare", help="What the readers do. The default is rate."),
     ] = None,
     margin: Annotated[
-        float | None, Option(metavar="AREA", help="For detect: the non-inferiority margin. 0.05.")
+        float | None,
+        Option(metavar="AREA", help="For detect: the non-inferiority margin. The default is 0.05."),
     ] = None,
     findings: Annotated[
         Path | None, Option(metavar="TABLE", help="For detect: your own cases, and their findings.")
@@ -86,12 +100,16 @@ def create(
 def slices(
     study: Study,
     drop: Annotated[
-        list[str] | None, Option(metavar="N[,N...]", help="Numbers on the contact sheet.")
+        list[str] | None,
+        Option(
+            metavar="N[,N...]", help="The slices to remove, by their numbers on the contact sheet."
+        ),
     ] = None,
     add: Annotated[
-        list[Path] | None, Option(metavar="INPUT", help="DICOM files or a folder to draw from.")
+        list[Path] | None,
+        Option(metavar="INPUT", help="DICOM files or a folder from which to add slices."),
     ] = None,
-    count: Annotated[int, Option(min=1, metavar="N", help="How many to add.")] = 1,
+    count: Annotated[int, Option(min=1, metavar="N", help="How many slices to add.")] = 1,
     policy: options.PolicyName = "default",
     model: options.ModelFile = None,
     assume_body_part: options.BodyPart = None,
@@ -118,8 +136,15 @@ def slices(
 @app.command()
 def serve(
     study: Study,
-    port: Annotated[int, Option(min=0, max=65535, metavar="P")] = 8050,
-    host: Annotated[str, Option(metavar="H", help="By default loopback only.")] = "127.0.0.1",
+    port: Annotated[
+        int, Option(min=0, max=65535, metavar="P", help="The port to listen on.")
+    ] = 8050,
+    host: Annotated[
+        str,
+        Option(
+            metavar="H", help="The address to listen on. By default only this machine can connect."
+        ),
+    ] = "127.0.0.1",
 ) -> None:
     """Serve the readers' pages until Ctrl-C, and print each reader's link."""
     import sys
@@ -150,12 +175,21 @@ def export(
     study: Study,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE.csv", help="By default STUDY/ratings.csv."),
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE.csv",
+            help="The file to write. The default is STUDY/ratings.csv.",
+        ),
     ] = None,
     without: Without = None,
     reverse: Annotated[
         list[str] | None,
-        Option("--reversed", metavar="READER", help="This reader took 5 to be best."),
+        Option(
+            "--reversed",
+            metavar="READER",
+            help="Reverse the scores of this reader, who took 5 to mean the best.",
+        ),
     ] = None,
 ) -> None:
     """Write the answers as a ratings table. Its scale has 1 as best, and says so."""
@@ -189,7 +223,11 @@ def report(
     output: Annotated[
         Path | None,
         Option(
-            "--output", "-o", "--report", metavar="FILE.html", help="By default STUDY/report.html."
+            "--output",
+            "-o",
+            "--report",
+            metavar="FILE.html",
+            help="The file to write. The default is STUDY/report.html.",
         ),
     ] = None,
     without: Without = None,

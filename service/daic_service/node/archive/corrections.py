@@ -109,7 +109,9 @@ class Corrector:
         if not (has_checksum(ours, sha256) and has_checksum(theirs, last.result_sha256)):
             raise NotAcceptedError("a file of it is damaged; run `daic check --read-data --repair`")
         if first.is_lossy and is_promised(last, self._ledger):
-            raise NotAcceptedError("the node has committed to its UIDs; run `daic restore` first")
+            raise NotAcceptedError(
+                "the node has confirmed its UIDs by Storage Commitment; run `daic restore` first"
+            )
         if not self._has_same_pixels(first, ours, theirs):
             raise NotAcceptedError(
                 f"{first.source_uid} came again with other pixels, so it is no correction; find "

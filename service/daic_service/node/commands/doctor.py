@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def doctor(
     config: ConfigFile = None, archive: ArchiveFolder = None, json: options.Json = False
 ) -> None:
-    """Check a node's settings, folders and certificates, and what each destination accepts.
+    """Check a node's settings, folders, certificates and destinations.
 
     It changes nothing here, and stores nothing at a destination. Exits 1 if it finds an error.
     """

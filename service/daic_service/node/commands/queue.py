@@ -27,12 +27,19 @@ _DONE = {
 
 def queue(
     action: Annotated[
-        str, Argument(metavar="[list|retry|hold|cancel|resend]", show_default=False)
+        str,
+        Argument(
+            metavar="[list|retry|hold|cancel|resend]",
+            help="What to do. The default is list.",
+            show_default=False,
+        ),
     ] = "list",
     archive: ArchiveFolder = None,
     config: ConfigFile = None,
     study: Annotated[str | None, Option(metavar="UID", help="Only this study.")] = None,
-    destination: Annotated[str | None, Option(metavar="NAME", help="Only this one.")] = None,
+    destination: Annotated[
+        str | None, Option(metavar="NAME", help="Only the destination with this name.")
+    ] = None,
     since: Annotated[
         str | None, Option(metavar="DATE", help="With resend: studies of this day or later.")
     ] = None,
@@ -40,11 +47,15 @@ def queue(
         str | None, Option(metavar="DATE", help="With resend: studies of this day or earlier.")
     ] = None,
     arrived: Annotated[
-        bool, Option("--arrived", help="The dates are those of arrival at the node.")
+        bool,
+        Option(
+            "--arrived",
+            help="Compare --since and --until with the day of arrival, not the Study Date.",
+        ),
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """List what a node has yet to deliver, or change that.
+    """List, retry, hold, cancel or resend a node's deliveries.
 
     retry also releases what is held, and with --study or --destination it undoes cancel. hold and
     cancel need one of those two. resend needs one of them, or dates. The node may be running.
@@ -143,5 +154,7 @@ def _retry(ledger: "Ledger", resender: "Resender", study: str | None, target: st
         for each in [study] if study else ledger.studies.with_cancelled(target):
             resender.undo_cancel(each)
     elif ledger.studies.with_cancelled(None):
-        terminal.say("What was cancelled stays so. To undo that, add --study or --destination.")
+        terminal.say(
+            "Cancelled deliveries stay cancelled. To retry them too, add --study or --destination."
+        )
     return ledger.deliveries.retry(target, study, held=True)

@@ -20,24 +20,37 @@ if TYPE_CHECKING:
 
 def restore(
     archive: ArchiveFolder = None,
-    study: Annotated[str | None, Option(metavar="UID", help="All of a study.")] = None,
-    series: Annotated[str | None, Option(metavar="UID", help="All of a series.")] = None,
+    study: Annotated[
+        str | None, Option(metavar="UID", help="Restore the study with this UID.")
+    ] = None,
+    series: Annotated[
+        str | None, Option(metavar="UID", help="Restore the series with this UID.")
+    ] = None,
     instance: Annotated[
-        str | None, Option(metavar="UID", help="One image, by its old UID or its new one.")
+        str | None,
+        Option(
+            metavar="UID",
+            help="Restore the series of this instance. Give its original UID or its new one.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="OUT", help="Copy them here, and leave the archive be."),
+        Option(
+            "--output",
+            "-o",
+            metavar="OUT",
+            help="Copy the originals to this folder, and do not change the archive.",
+        ),
     ] = None,
     config: ConfigFile = None,
     accession: Annotated[
         str | None, Option(metavar="NUMBER", help="The studies with this accession number.")
     ] = None,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Only say what each destination would hold.")
+        bool, Option("--dry-run", help="Show what each destination would have, and change nothing.")
     ] = False,
 ) -> None:
-    """Bring the originals of lossy results back.
+    """Replace lossy images by their originals.
 
     Whole series return to the archive, in place of their results, and are forwarded. The node may
     be running. Exits 1 if an original is gone.

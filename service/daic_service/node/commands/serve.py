@@ -13,23 +13,47 @@ if TYPE_CHECKING:
 
 def serve(
     archive: ArchiveFolder = None,
-    port: Annotated[int | None, Option(metavar="P", help="By default 11112.")] = None,
-    host: Annotated[str | None, Option(metavar="H", help="By default loopback only.")] = None,
-    ae_title: Annotated[str | None, Option(metavar="T", help="By default DAIC.")] = None,
+    port: Annotated[
+        int | None, Option(metavar="P", help="The DICOM port to listen on. The default is 11112.")
+    ] = None,
+    host: Annotated[
+        str | None,
+        Option(
+            metavar="H", help="The address to listen on. By default only this machine can connect."
+        ),
+    ] = None,
+    ae_title: Annotated[
+        str | None, Option(metavar="T", help="The node's AE title. The default is DAIC.")
+    ] = None,
     forward: Annotated[
-        str | None, Option(metavar="AE@HOST:PORT", help="Where to deliver the results.")
+        str | None,
+        Option(metavar="AE@HOST:PORT", help="Send the results to this destination by C-STORE."),
     ] = None,
     settle: Annotated[
-        float | None, Option(metavar="SECONDS", help="How long a study must be quiet. 60.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="Compress a study after no instance of it has arrived for this long. The "
+            "default is 60.",
+        ),
     ] = None,
     keep_days: Annotated[
-        float | None, Option(metavar="DAYS", help="How long originals are kept. 30.")
+        float | None,
+        Option(
+            metavar="DAYS",
+            help="How many days to keep the originals of lossy images. The default is 30.",
+        ),
     ] = None,
     shadow: Annotated[
-        bool, Option("--shadow", help="Archive losslessly, and record what lossy would save.")
+        bool,
+        Option(
+            "--shadow",
+            help="Store everything losslessly, and record what lossy compression would save.",
+        ),
     ] = False,
     http_port: Annotated[
-        int | None, Option(metavar="P", help="Serve a status page, /health and /metrics.")
+        int | None,
+        Option(metavar="P", help="Serve the status page, /health and /metrics on this port."),
     ] = None,
     config: ConfigFile = None,
     policy: Annotated[
@@ -41,7 +65,7 @@ def serve(
     jobs: options.Jobs = None,
     lossless_codec: options.LosslessCodec = None,
 ) -> None:
-    """Run a storage node that passes studies on, and recompresses them.
+    """Run a node that receives, compresses and forwards studies.
 
     SIGHUP reloads the settings and the policy.
     """

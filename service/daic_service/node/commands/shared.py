@@ -10,9 +10,12 @@ if TYPE_CHECKING:
     from daic_service.node.folders import Archive
     from daic_service.node.ledger import Ledger
 
-ArchiveFolder = Annotated[Path | None, Option("--archive", metavar="DIR", help="The archive.")]
+ArchiveFolder = Annotated[
+    Path | None, Option("--archive", metavar="DIR", help="The node's archive folder.")
+]
 ConfigFile = Annotated[
-    Path | None, Option("--config", metavar="FILE.toml", help="Settings. Flags override them.")
+    Path | None,
+    Option("--config", metavar="FILE.toml", help="The node's settings file. Options override it."),
 ]
 
 

@@ -144,8 +144,9 @@ class Answerer:
         )
         if refused:
             log.warning(
-                "Not committed to %d for %s: they are unknown, or were made lossy under new UIDs "
-                'and no other destination with send = "original" has them',
+                "Refused Storage Commitment for %d instances to %s: they are unknown, or were "
+                'made lossy under new UIDs and no other destination with send = "original" has '
+                "them",
                 refused,
                 request.sender,
             )

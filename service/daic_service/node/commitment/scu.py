@@ -134,4 +134,8 @@ def take_report(parts: Parts, report: Dataset) -> None:
                 study = parts.ledger.objects.study_of(row.object)
                 parts.story.add(study, "committed", destination=row.target)
     if rows and failed:
-        log.warning("%s will not commit to %d; they are sent again", rows[0].target, len(failed))
+        log.warning(
+            "%s refuses Storage Commitment for %d instances, so they are sent again",
+            rows[0].target,
+            len(failed),
+        )
