@@ -7,7 +7,10 @@ from daic.reasons import ReasonCode
 
 
 class DaicError(Exception):
-    """Base of every error that daic raises on purpose."""
+    """The base class of the errors that daic raises for bad input or settings.
+
+    Its message is written for users. It names the cause and, where possible, the fix.
+    """
 
 
 class PolicyError(DaicError, ValueError):

@@ -37,6 +37,13 @@ from daic.search.optimiser import search_all
 @dataclass(frozen=True)
 class Result:
     #: A new data set, whatever the action.
+    """The outcome of compressing one instance.
+
+    Attributes:
+        dataset: The result. It is a new data set, even if the action is `unchanged`.
+        decision: What daic did with the instance, and why.
+    """
+
     dataset: Dataset
     decision: Decision
 
@@ -52,16 +59,29 @@ class Findings(Assessment):
     _record: Record = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> Record:
-        """Ready for JSON, with the fields of `daic assess --json`."""
+        """Returns the fields of `daic assess --json`, as a dictionary that is ready for JSON."""
         return copy.deepcopy(self._record)
 
 
 def recompress(
     dataset: Dataset, policy: Policy | None = None, *, referenced: bool = False
 ) -> Result:
-    """Lossy if it is in scope and passes, else lossless, else as it came. `dataset` is not changed.
+    """Compresses one instance, and returns the new data set with its decision.
 
-    Set `referenced` if another object points at this one's UID: it then keeps that UID, losslessly.
+    The result is lossy if the policy allows loss for the image and a lossy result passes every
+    check. Otherwise it is lossless or, if that is not possible or saves nothing, unchanged. The
+    call sees only this instance. For a series of several instances, use `recompress_series`.
+
+    Args:
+        dataset: The instance to compress. It is not changed.
+        policy: The policy to apply. The default is `Policy()`.
+        referenced: Set this if another instance, such as a key image, refers to this one. It then
+            stays lossless and keeps its SOP Instance UID.
+
+    Raises:
+        DaicError: The data set cannot be encoded as a DICOM instance. For example, it has
+            compressed pixel data and no transfer syntax.
+        TypeError: `dataset` is not a data set, or `policy` is not a `Policy`.
     """
     target = io.BytesIO()
     known = Circumstances(referenced)
@@ -78,10 +98,23 @@ def recompress_series(
     *,
     referenced: Iterable[str] = (),
 ) -> Sequence[Result]:
-    """Data sets or files, decided by series: each series is renamed whole, or not at all.
+    """Compresses the instances of one or more series, and decides each series as a whole.
 
-    Pass a study's key images and reports too, or the UIDs that they name as `referenced`. The
-    results come in the same order. They wait in temporary files, and are read when asked for.
+    Either all images of a series get new SOP Instance UIDs, or none does. Include the study's key
+    images and reports, so that the series that they refer to stay lossless.
+
+    Args:
+        objects: Data sets, or paths of DICOM files. They are not changed.
+        policy: The policy to apply. The default is `Policy()`.
+        referenced: SOP Instance UIDs that other instances refer to. Their series stay lossless.
+
+    Returns:
+        One `Result` for each input, in the same order. The results are kept in temporary files, and
+        each is read when you access it. The sequence can be pickled.
+
+    Raises:
+        DaicError: An input cannot be read, or is not DICOM.
+        TypeError: `objects` is a single data set or path, or `policy` is not a `Policy`.
     """
     if isinstance(objects, Dataset | str | os.PathLike):
         raise TypeError("expected a list of data sets or files; for one, use daic.recompress")
@@ -141,9 +174,25 @@ def _remove(folder: Path, owner: int) -> None:
 def optimise(
     hounsfield: ArrayLike, policy: Policy | None = None, *, by_noise: Kind | None = None
 ) -> SearchResult:
-    """The smallest codestream of one slice that passes. The caller answers for its scope.
+    """Searches for the smallest codestream of one slice that passes the policy's checks.
 
-    With `by_noise` it is judged against its own noise, as "ct", "mr" or "radiograph".
+    An array has no header, so you must make sure that the model covers the image.
+
+    Args:
+        hounsfield: One slice, as a two-dimensional array of whole modality values (HU for CT).
+        policy: The policy to apply. The default is `Policy()`.
+        by_noise: `"ct"`, `"mr"` or `"radiograph"`, to judge the slice against its own noise. By
+            default the policy's model judges it.
+
+    Returns:
+        The result of the search. `data` is the raw codestream, or `None` if no setting passed.
+        `stopped_by` names the constraint that ended the search, and `probes` lists the settings
+        that were tried.
+
+    Raises:
+        DaicError: The array is not one slice of whole numbers that fit in 16 bits, or `by_noise`
+            has an unknown value.
+        TypeError: `policy` is not a `Policy`.
     """
     values, policy = as_array(hounsfield), _checked(policy)
     if values.ndim != 2:
@@ -165,10 +214,26 @@ def assess(
     by_noise: Kind | None = None,
     metrics: Iterable[str] = (),
 ) -> Findings:
-    """Judges two data sets, files, or arrays of modality values. Of many frames, the worst.
+    """Judges a compressed image against its original. The image may come from any encoder.
 
-    For DICOM the policy chooses the judge. For arrays, `by_noise` does, as in `optimise`.
-    `metrics` are measured too, and take no part in the verdict.
+    For a multi-frame image, the findings are those of the worst frame.
+
+    Args:
+        original: The original, as a data set, a path or an array of modality values.
+        other: The image to judge, in any of the same forms.
+        policy: The policy to apply. The default is `Policy()`. For DICOM input, it also chooses the
+            judge.
+        by_noise: For arrays: `"ct"`, `"mr"` or `"radiograph"`, to judge against the noise.
+        metrics: The names of more metrics to measure. They do not affect the verdict.
+
+    Returns:
+        The findings. `accepted` says whether every rule holds, and `failed` names the constraints
+        that do not. `to_dict()` gives the fields of `daic assess --json`.
+
+    Raises:
+        DaicError: An image cannot be read, the two cannot be compared, or a metric or the value of
+            `by_noise` is unknown.
+        TypeError: `policy` is not a `Policy`.
     """
     names = [
         registry.check_name(registry.METRICS, e)

@@ -23,7 +23,12 @@ _MIGRATE_AGAIN = "Correct the error in the detail, and run the migration again."
 
 
 class ReasonCode(StrEnum):
-    """Why an object was treated as it was. The value is a record's `reason_code`."""
+    """The reason why daic treated an instance as it did.
+
+    The value is the `reason_code` of a record. A code is never renamed or removed, but a release
+    may add codes. Each member has the `sentence` that records give as their `reason`, a `meaning`
+    that explains it, and `advice` on what to do.
+    """
 
     #: A record's `reason`.
     sentence: str

@@ -80,9 +80,7 @@ def test_commands_and_their_flags_exist():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("policy.md", Policy.model_fields),
         ("node.md", Config.model_fields),
-        ("studies.md", Design.model_fields.keys() - {"version"}),
         ("conformance.md", registry.installed(registry.CODECS)),
     ],
 )

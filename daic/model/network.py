@@ -29,11 +29,16 @@ _LARGEST = 1e6
 class Window(Settings):
     """A linear window, in modality values."""
 
-    name: Word = Field(min_length=1)
-    center: Number
-    width: Number = Field(gt=0)
-    #: The model's window whose network judges this one, if the names differ.
-    judged_as: Word | None = None
+    name: Word = Field(min_length=1, description="The name of the window, such as `brain`.")
+    center: Number = Field(description="The centre of the window, in modality values (HU for CT).")
+    width: Number = Field(
+        gt=0, description="The width of the window, in modality values. It must be above 0."
+    )
+    judged_as: Word | None = Field(
+        default=None,
+        description="The name of the model's window whose network judges this window. Set it if "
+        "the model has no window with this `name`.",
+    )
 
     @property
     def node(self) -> str:
@@ -148,7 +153,11 @@ class Row(Settings):
 
 
 class Model(Settings):
-    """Networks, the images they cover, and the rows they were fitted on."""
+    """A trained model, which judges whether a lossy image is acceptable.
+
+    It holds one network for each codec family, the kinds of image that it covers, and the rated
+    images' rows that it was fitted on. Get one from `Model.load`.
+    """
 
     format: Literal["daic-model"] = "daic-model"
     version: Literal[1] = 1
@@ -175,12 +184,23 @@ class Model(Settings):
 
     @classmethod
     def load(cls, path: str | Path = BUNDLED) -> "Model":
+        """Reads a model.
+
+        Args:
+            path: A JSON file from `daic train`, or `"bundled"` for the bundled head CT model.
+
+        Raises:
+            DaicError: The file cannot be read, is not a model, is damaged, or has a newer format.
+        """
         if str(path).lower() == BUNDLED:
             return _bundled()
         return _read(Path(path), str(Path(path).absolute()))
 
     def to_json(self) -> str:
-        """One training row a line, so that a refit shows well in a diff."""
+        """Returns the text of a model file.
+
+        Each training row has its own line, so that two versions of a model are easy to compare.
+        """
         document = self.model_dump(mode="json", exclude_none=False)
         if not self.scope.sequences:
             del document["scope"]["sequences"]
@@ -189,16 +209,24 @@ class Model(Settings):
 
     @property
     def source(self) -> str | None:
-        """The file that this came from, or `bundled`."""
+        """The path of the file that the model was read from, `bundled`, or `None`."""
         return self._source
 
     @cached_property
     def id(self) -> str:
-        """The name, and a digest that changes whenever the model does."""
+        """The model's name, with a digest that changes whenever the model changes."""
         content = self.model_dump_json(context=DIGEST)
         return f"{self.name}@{hashlib.sha256(content.encode()).hexdigest()[:12]}"
 
     def features(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Converts metric values to the networks' features, which rise with image quality.
+
+        Args:
+            values: The value of each of the model's input metrics, by name.
+
+        Raises:
+            KeyError: The value of an input metric is missing.
+        """
         return {each.name: each.feature(values[each.name]) for each in self.inputs}
 
     def __hash__(self) -> int:

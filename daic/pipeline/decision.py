@@ -20,7 +20,12 @@ _CODES = {code.value: code for code in ReasonCode if code != ReasonCode.UNKNOWN}
 
 @dataclass(frozen=True)
 class Decision:
-    """It holds UIDs and numbers, and nothing that names a patient."""
+    """What daic did with one instance, and why.
+
+    A decision cannot be changed. Its fields are those of a record of `daic compress --json`,
+    without the fields about files and reruns. It holds UIDs and numbers, and nothing that names a
+    patient.
+    """
 
     action: Action
     #: One of a small set of sentences, so that reasons can be counted.
@@ -81,25 +86,48 @@ class Decision:
 
     @classmethod
     def of(cls, action: Action, code: ReasonCode, detail: str = "", **fields: Any) -> "Decision":
-        """With the sentence that belongs to the code."""
+        """Returns a decision whose `reason` is the sentence that belongs to a reason code.
+
+        Args:
+            action: `lossy`, `lossless`, `unchanged`, `skipped` or `failed`.
+            code: The reason code.
+            detail: Text that is specific to this instance.
+            **fields: Values for the other fields.
+        """
         return cls(action, code.sentence, detail, reason_code=code, **fields)
 
     def because(self, code: ReasonCode, **changes: Any) -> "Decision":
-        """A copy with another reason."""
+        """Returns a copy of this decision with another reason.
+
+        Args:
+            code: The new reason code.
+            **changes: New values for other fields.
+        """
         return replace(self, reason=code.sentence, reason_code=code, **changes)
 
     @property
     def explanation(self) -> str:
+        """The reason, followed by the detail in brackets if there is one."""
         return f"{self.reason} ({self.detail})" if self.detail else self.reason
 
     def to_dict(self) -> Record:
-        """Ready for JSON. What does not apply is left out."""
+        """Returns a dictionary that is ready for JSON, without the fields that do not apply."""
         record = {key: value for key, value in vars(self).items() if value not in (None, ())}
         return record | {"reason_code": str(self.reason_code)}
 
     @classmethod
     def from_dict(cls, record: Record) -> "Decision":
-        """A record with no code that this release knows gets the code of its sentence."""
+        """Returns the decision that a dictionary from `to_dict` describes.
+
+        If the dictionary has no reason code that this release knows, the code is found from the
+        sentence in `reason`.
+
+        Args:
+            record: The fields of the decision.
+
+        Raises:
+            TypeError: `action` or `reason` is missing, or a key is not a field of `Decision`.
+        """
         fields: Record = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
         stored = _CODES.get(record.get("reason_code", ""))
         fields["reason_code"] = stored or code_of(record.get("reason"))

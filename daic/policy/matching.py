@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, NonNegativeInt, model_validator
+from pydantic import AfterValidator, Field, NonNegativeInt, model_validator
 
 from daic.errors import suggest
 from daic.runtime.settings import Added, Number, OneOrMany, Settings, Word, Words
@@ -79,27 +79,82 @@ class Facts:
 class Match(Settings):
     """Every condition given must hold. An unknown fact meets no condition on it."""
 
-    modality: Annotated[tuple[Modality, ...], OneOrMany] = ()
+    modality: Annotated[tuple[Modality, ...], OneOrMany] = Field(
+        default=(), description="One modality or a list, such as `CT`."
+    )
     body_part: Annotated[
         tuple[Annotated[str, AfterValidator(canonical_body_part)], ...], OneOrMany
-    ] = ()
-    sop_class: Annotated[tuple[Annotated[str, AfterValidator(_sop_class_uid)], ...], OneOrMany] = ()
-    sender: Words = ()
-    min_slice_thickness: Number | None = None
-    max_slice_thickness: Number | None = None
-    min_age_days: NonNegativeInt | None = None
-    max_age_days: NonNegativeInt | None = None
-    #: In completed years, so that 17 takes in the day before the eighteenth birthday.
-    min_patient_age: Annotated[NonNegativeInt | None, Added] = None
-    max_patient_age: Annotated[NonNegativeInt | None, Added] = None
-    image_type: Annotated[Words, Added] = ()
-    priority: Annotated[Words, Added] = ()
-    # Glob patterns.
-    description: Annotated[Words, Added] = ()
-    protocol: Annotated[Words, Added] = ()
-    manufacturer: Annotated[Words, Added] = ()
-    kernel: Annotated[Words, Added] = ()
-    sequence: Annotated[Words, Added] = ()
+    ] = Field(
+        default=(),
+        description="One body part or a list. `brain` and `skull` count as `head`, and `thorax` "
+        "counts as `chest`.",
+    )
+    sop_class: Annotated[tuple[Annotated[str, AfterValidator(_sop_class_uid)], ...], OneOrMany] = (
+        Field(
+            default=(),
+            description="One SOP class or a list, as UIDs or as names such as `CT Image Storage`.",
+        )
+    )
+    sender: Words = Field(
+        default=(),
+        description="One calling AE title or a list. For a file, daic uses the sending or "
+        "source AE title in its file meta information.",
+    )
+    min_slice_thickness: Number | None = Field(
+        default=None, description="The smallest slice thickness that matches, in millimetres."
+    )
+    max_slice_thickness: Number | None = Field(
+        default=None, description="The largest slice thickness that matches, in millimetres."
+    )
+    min_age_days: NonNegativeInt | None = Field(
+        default=None,
+        description="Matches if at least this many days have passed since the Study Date.",
+    )
+    max_age_days: NonNegativeInt | None = Field(
+        default=None,
+        description="Matches if at most this many days have passed since the Study Date.",
+    )
+    min_patient_age: Annotated[NonNegativeInt | None, Added] = Field(
+        default=None,
+        description="The lowest patient age that matches, in completed years at the time of the "
+        "study.",
+    )
+    max_patient_age: Annotated[NonNegativeInt | None, Added] = Field(
+        default=None,
+        description="The highest patient age that matches, in completed years at the time of "
+        "the study. For example, 17 includes the day before the eighteenth "
+        "birthday.",
+    )
+    image_type: Annotated[Words, Added] = Field(
+        default=(),
+        description="One value or a list. It matches if any value of Image Type or Frame Type "
+        "is among them.",
+    )
+    priority: Annotated[Words, Added] = Field(
+        default=(),
+        description="One priority or a list, such as `STAT`. It is compared with the requested "
+        "procedure's priority and the reporting priority.",
+    )
+    description: Annotated[Words, Added] = Field(
+        default=(),
+        description='One wildcard pattern or a list, such as `"*stroke*"`, for the Study '
+        "Description or the Series Description.",
+    )
+    protocol: Annotated[Words, Added] = Field(
+        default=(), description="One wildcard pattern or a list, for the Protocol Name."
+    )
+    manufacturer: Annotated[Words, Added] = Field(
+        default=(),
+        description="One wildcard pattern or a list, for the manufacturer of the equipment.",
+    )
+    kernel: Annotated[Words, Added] = Field(
+        default=(), description="One wildcard pattern or a list, for the reconstruction kernel."
+    )
+    sequence: Annotated[Words, Added] = Field(
+        default=(),
+        description="One wildcard pattern or a list, for the Scanning Sequence or the name of "
+        "the MR sequence.",
+    )
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

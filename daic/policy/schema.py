@@ -83,26 +83,70 @@ ModelOrFile = Annotated[
 class Encoding(Settings):
     """The wavelet codecs' fixed parameters, which `daic tune` chooses."""
 
-    tissue_strength: Number = Field(1.0, ge=0, le=2)
-    levels: int = Field(5, ge=1, le=6)
-    block_size: Literal[16, 32, 64] = 64
-    #: Where noise is the judge: whether the steps follow the local noise. `tune` leaves it alone.
-    local_steps: Annotated[bool, Added] = False
+    tissue_strength: Number = Field(
+        1.0,
+        ge=0,
+        le=2,
+        description="The strength of tissue-aware coding, from 0 to 2. Above 1, it takes more "
+        "bits from air and bone.",
+    )
+    levels: int = Field(
+        5, ge=1, le=6, description="The number of wavelet decomposition levels, from 1 to 6."
+    )
+    block_size: Literal[16, 32, 64] = Field(
+        default=64,
+        description="The side of a code-block: 16, 32 or 64. It applies only to JPEG 2000, and "
+        "only if the system has the OpenJPEG library for glymur.",
+    )
+    local_steps: Annotated[bool, Added] = Field(
+        default=False,
+        description="If true, the quantiser steps follow the local noise, which makes files "
+        "smaller. It applies only under the noise judge. `daic tune` does not "
+        "change it.",
+    )
 
 
 class Rule(Settings):
     """Changes the policy for the images that match. What it leaves out stays as it was."""
 
-    name: str = Field(min_length=1)
-    match: Match = Field(default_factory=Match)
-    action: Action | None = None
-    codec: Codecs | None = None
-    lossless_codec: LosslessCodecs | None = None
-    model: ModelOrFile | None = None
-    windows: tuple[Window, ...] | None = None
-    guards: Guards | None = None
-    allow: Annotated[Allowed | None, Added] = None
-    beyond_model: Annotated[Beyond | None, Added] = None
+    name: str = Field(
+        min_length=1,
+        description="The name of the rule. It appears in the record of each image that the rule "
+        "matches.",
+    )
+    match: Match = Field(
+        default_factory=Match,
+        description="The conditions that an image must meet. Without any, the rule matches "
+        "every image.",
+    )
+    action: Action | None = Field(
+        default=None, description="Replaces the policy's `action` for the matching images."
+    )
+    codec: Codecs | None = Field(
+        default=None, description="Replaces the policy's `codec` for the matching images."
+    )
+    lossless_codec: LosslessCodecs | None = Field(
+        default=None, description="Replaces the policy's `lossless_codec` for the matching images."
+    )
+    model: ModelOrFile | None = Field(
+        default=None,
+        description="Replaces the policy's `model` for the matching images. That model's own "
+        "windows are then used, unless the rule also sets `windows`.",
+    )
+    windows: tuple[Window, ...] | None = Field(
+        default=None, description="Replaces the policy's `windows` for the matching images."
+    )
+    guards: Guards | None = Field(
+        default=None,
+        description="Changes the guards that it names for the matching images, and keeps the "
+        "other guards.",
+    )
+    allow: Annotated[Allowed | None, Added] = Field(
+        default=None, description="Replaces the policy's `allow` for the matching images."
+    )
+    beyond_model: Annotated[Beyond | None, Added] = Field(
+        default=None, description="Replaces the policy's `beyond_model` for the matching images."
+    )
 
 
 class _Tables(Settings):
@@ -117,34 +161,115 @@ class PolicyWarning(UserWarning):
 
 
 class Policy(Settings):
-    """How images are compressed and judged. `Policy()` is the default preset."""
+    """The settings that decide how images are compressed and judged.
 
-    version: Literal[1] = 1
-    name: str = "default"
-    action: Action = "lossy"
-    #: If it is not given, maximum effort makes it `auto`.
-    codec: Codecs = ("jpeg2000",)
-    #: By default the counterpart of the first lossy codec. Of several, a series gets its smallest.
-    lossless_codec: LosslessCodecs | None = None
-    model: ModelOrFile = Field(default_factory=Model.load)
-    assume_body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
-    uid: Annotated[Literal["derive", "keep"], AnyCase] = "derive"
-    #: `derive` gives lossy results a series of their own, for a PACS that cannot withdraw any.
-    series_uid: Annotated[Literal["keep", "derive"], AnyCase, Added] = "keep"
-    effort: Annotated[Literal["normal", "max"], AnyCase] = "normal"
-    tissue_aware: bool = True
-    #: Whether an image must keep its UID because a reformat or screenshot names it as a source.
-    protect_sources: Annotated[bool, Added] = False
-    #: The kinds of image that stay lossless unless they are named here.
-    allow: Annotated[Allowed, Added] = ()
-    #: What judges the CT, MR and radiographs that the model does not cover.
-    beyond_model: Annotated[Beyond, Added] = "lossless"
-    noise_caps: Annotated[NoiseCaps, Added] = NoiseCaps()
-    #: By default the model's own.
-    windows: tuple[Window, ...] = ()
-    guards: Guards = Field(default_factory=Guards)
-    encoding: Encoding = Field(default_factory=Encoding)
-    rules: tuple[Rule, ...] = ()
+    `Policy()` is the default preset. A policy is checked when it is made, and cannot be changed
+    afterwards. A value that is valid but unlikely to match any image gives a warning.
+
+    Args:
+        **settings: The keys of a policy file. Give a table, such as `guards`, as a dictionary.
+            `model` takes a path or a `Model`.
+
+    Raises:
+        DaicError: A key is unknown, a value is wrong, or the settings contradict each other.
+    """
+
+    version: Literal[1] = Field(default=1, description="The version of the policy format.")
+    name: str = Field(
+        default="default",
+        description="The name of the policy. Each record contains it, with a digest of the "
+        "settings and the model. For a policy file, the default is the file's name "
+        "without its extension.",
+    )
+    action: Action = Field(
+        default="lossy",
+        description="The most that daic may do to an image: `lossy`, `lossless` or `unchanged`.",
+    )
+    codec: Codecs = Field(
+        default=("jpeg2000",),
+        description="The lossy codec: `jpeg2000`, `htj2k`, `jpeg` or one from a plugin. With a "
+        "list, daic keeps the smallest result. `auto` means `jpeg2000` and `jpeg`, "
+        "and is the default if `effort` is `max`.",
+    )
+    lossless_codec: LosslessCodecs | None = Field(
+        default=None,
+        description="The codec for images that stay exact: `jpeg2000-lossless`, "
+        "`htj2k-lossless`, `jpeg-lossless`, `jpeg-ls` or `jpegxl-lossless`. The "
+        "default is the lossless counterpart of the first lossy codec. With a list, "
+        "each series gets the codec that makes it smallest. If JPEG XL is among "
+        "them, baseline JPEG is also repacked without further loss.",
+    )
+    model: ModelOrFile = Field(
+        default_factory=Model.load,
+        description="The model that judges lossy results: `bundled`, or a file from `daic "
+        "train`. A relative path starts from the folder of the policy file.",
+    )
+    assume_body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = Field(
+        default=None,
+        description="The body part to assume, such as `head`, for images that name none. It "
+        "never overrides a body part that the header names.",
+    )
+    uid: Annotated[Literal["derive", "keep"], AnyCase] = Field(
+        default="derive",
+        description="With `derive`, a lossy result gets a new SOP Instance UID. With `keep`, it "
+        "keeps the UID of its original. `keep` does not conform to DICOM, and is "
+        "only for archives that already work that way.",
+    )
+    series_uid: Annotated[Literal["keep", "derive"], AnyCase, Added] = Field(
+        default="keep",
+        description="With `keep`, lossy results stay in their series. With `derive`, they get a "
+        "new Series Instance UID, so that restored originals never share a series "
+        "with them. This helps with a PACS that cannot delete. `derive` cannot be "
+        'combined with `uid = "keep"`.',
+    )
+    effort: Annotated[Literal["normal", "max"], AnyCase] = Field(
+        default="normal",
+        description="`normal` or `max`. With `max`, daic also searches the encoder's parameters "
+        "for each image, and the default codec becomes `auto`.",
+    )
+    tissue_aware: bool = Field(
+        default=True,
+        description="If true, the wavelet encoder keeps more detail in soft tissue, and less in "
+        "air and dense bone. It applies only under a model of the head.",
+    )
+    protect_sources: Annotated[bool, Added] = Field(
+        default=False,
+        description="If true, a series stays lossless when a reformat or a screenshot names its "
+        "images as sources. By default such references protect nothing, because "
+        "they only record provenance and nearly every CT study has them.",
+    )
+    allow: Annotated[Allowed, Added] = Field(
+        default=(),
+        description="The kinds of image that may become lossy although they normally stay "
+        "lossless, such as `children` or `diffusion`. The manual's page on policies "
+        "lists the kinds.",
+    )
+    beyond_model: Annotated[Beyond, Added] = Field(
+        default="lossless",
+        description="What happens to CT, MR and radiographs that the model does not cover. With "
+        "`lossless`, they stay exact. With `noise`, the noise judge decides.",
+    )
+    noise_caps: Annotated[NoiseCaps, Added] = Field(
+        default=NoiseCaps(),
+        description="The highest compression ratio for each kind of image under the noise judge.",
+    )
+    windows: tuple[Window, ...] = Field(
+        default=(),
+        description="The display windows in which the model judges an image. The default is the "
+        "model's own windows.",
+    )
+    guards: Guards = Field(
+        default_factory=Guards, description="The limits that every lossy result must meet."
+    )
+    encoding: Encoding = Field(
+        default_factory=Encoding,
+        description="The fixed parameters of the JPEG 2000 and HTJ2K encoders.",
+    )
+    rules: tuple[Rule, ...] = Field(
+        default=(),
+        description="Rules that change the policy for some images. The first rule that matches "
+        "an image applies, and any key that it leaves out keeps the policy's value.",
+    )
 
     def __init__(self, **settings: Any) -> None:
         self._fill(settings)._warn()
@@ -216,7 +341,15 @@ class Policy(Settings):
 
     @classmethod
     def load(cls, source: str | Path) -> "Policy":
-        """A preset by its name, or a TOML file."""
+        """Reads a preset or a policy file.
+
+        Args:
+            source: The name of a preset, such as `"cautious"`, or the path of a TOML file. A `Path`
+                always means a file.
+
+        Raises:
+            DaicError: There is no such preset or file, or the file is empty or not a valid policy.
+        """
         presets = {path.stem: path for path in PRESETS.glob("*.toml")}
         path = presets.get(source.lower(), Path(source)) if isinstance(source, str) else source
         if not path.suffix and not path.is_file():
@@ -233,8 +366,15 @@ class Policy(Settings):
             raise PolicyError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> "Policy":
-        """A checked copy with some settings changed. Of `guards` and `encoding`, only the keys
-        that are named change."""
+        """Returns a copy of the policy with some settings changed.
+
+        Args:
+            **changes: The keys to change, with their new values. In `guards` and `encoding`, only
+                the keys that you name change.
+
+        Raises:
+            DaicError: The changed policy is not valid.
+        """
         return self._changed(changes)._warn(self.warnings)
 
     def _changed(self, changes: dict[str, Any]) -> "Policy":
@@ -263,7 +403,7 @@ class Policy(Settings):
         )
 
     def to_toml(self) -> str:
-        """A file that loads as this policy."""
+        """Returns the text of a TOML file that loads as this policy."""
         import tomli_w
 
         document = self.model_dump(mode="json", exclude_none=True, context="file")
@@ -284,7 +424,7 @@ class Policy(Settings):
 
     @cached_property
     def id(self) -> str:
-        """The name, and a digest that changes whenever a setting or a model does."""
+        """The policy's name, with a digest that changes whenever a setting or a model changes."""
         content = "".join(each.model_dump_json(context=DIGEST) for each in (self, *self.variants))
         if self.judges_by_noise:
             content += str([each.guards.stated_limits for each in (self, *self.variants)])
@@ -292,17 +432,17 @@ class Policy(Settings):
 
     @property
     def judges_by_noise(self) -> bool:
-        """Whether it, or any of its rules, turns that judge on."""
+        """Whether the policy, or any of its rules, turns the noise judge on."""
         return any(each.beyond_model == "noise" for each in (self, *self.variants))
 
     @property
     def may_lose(self) -> bool:
-        """Whether an image under this policy itself, and not one of its rules, can become lossy."""
+        """Whether an image that matches none of the rules can become lossy."""
         return self.action == "lossy" and self.guards.max_ratio != 1
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Values that are allowed, but unlikely to match any image."""
+        """A message for each value that is valid, but unlikely to match any image."""
         assumed = filter(None, [self.assume_body_part])
         found = [f"assume_body_part: {each}" for each in terms.doubts("body_part", assumed)]
         for rule in self.rules:
@@ -313,24 +453,33 @@ class Policy(Settings):
 
     @property
     def active_windows(self) -> tuple[Window, ...]:
+        """The windows in which images are judged: the policy's own, or else the model's."""
         return self.windows or self.model.windows
 
     @property
     def lossless_name(self) -> str:
+        """The name of the first lossless codec."""
         return self.lossless_names[0]
 
     @property
     def lossless_names(self) -> tuple[str, ...]:
+        """The names of the lossless codecs. By default, the first lossy codec's counterpart."""
         found = self.lossless_codec or registry.lossy_codec(self.codec[0]).lossless
         return (found,) if isinstance(found, str) else found
 
     @cached_property
     def variants(self) -> tuple["Policy", ...]:
-        """The policy as each of its rules leaves it."""
+        """For each rule, in order, the policy that applies to the images that it matches."""
         return tuple(self._under(rule) for rule in self.rules)
 
     def resolve(self, facts: Facts) -> tuple["Policy", str | None]:
-        """The policy for one image, and the name of the first rule that matched it."""
+        """Returns the policy for one image, and the name of the first rule that matches it.
+
+        If no rule matches, it returns this policy and `None`.
+
+        Args:
+            facts: The values from the image's header that rules can test.
+        """
         for rule, variant in zip(self.rules, self.variants, strict=True):
             if _applies(rule.match, variant, facts):
                 return variant, rule.name

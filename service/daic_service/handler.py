@@ -58,11 +58,22 @@ def store_handler(
     originals: str | Path | None = None,
     on_stored: Callable[[Path, Decision], object] | None = None,
 ) -> Callable[[Event], int]:
-    """A handler that compresses each object into `folder`, and answers once that is on disk.
+    """Returns a pynetdicom handler for `EVT_C_STORE` that compresses instances into a folder.
 
-    With `originals`, an object that becomes lossy is first kept there as it came. The handler sees
-    one object at a time, so the first image of a series decides its kind, and it cannot protect an
-    image that another object refers to.
+    The handler answers with success (0000) only after the result is on disk. If it cannot write, it
+    answers A700. It sees one instance at a time, so the first image of a series decides whether the
+    series is lossy. It cannot protect an image that another instance refers to.
+
+    Args:
+        folder: The folder for the results. It is created if it does not exist.
+        policy: The policy to apply. The default is `Policy()`.
+        originals: A folder in which the original of each lossy result is first kept, as it was
+            received. Without it, the originals are not kept.
+        on_stored: A function that is called with the path and the `Decision` of each stored
+            instance, before the handler answers.
+
+    Raises:
+        OSError: `folder` cannot be created.
     """
     root, chosen = Path(folder), policy or Policy()
     make_folder(root)

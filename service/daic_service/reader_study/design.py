@@ -27,8 +27,11 @@ FORMAT = DocumentFormat("study design")
 
 
 class RatedWindow(Window):
-    #: Only a rating study needs them.
-    criteria: Annotated[tuple[str, ...], OneOrMany] = ()
+    criteria: Annotated[tuple[str, ...], OneOrMany] = Field(
+        default=(),
+        description="The anatomical structures that readers score in this window. Only a rating "
+        "study needs them.",
+    )
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -74,31 +77,94 @@ _SLICES = {"detect": 60, "compare": 8}
 
 
 class Design(Settings):
-    version: Literal[1] = 1
-    task: Annotated[Task, AnyCase] = "rate"
-    #: Unset, the study is of what the policy's model covers.
-    modality: Modality | None = None
-    body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = None
-    #: Of MR. Unset, it is the commonest among the images.
-    sequence: Annotated[str, AfterValidator(parse_sequence)] | None = None
-    windows: tuple[RatedWindow, ...] = Field(_HEAD_CT, min_length=1)
-    slices: int = Field(6, ge=1)
-    codecs: Codecs = ("jpeg2000", "jpeg")
-    #: Multiples of the quantiser step at which the present model stops accepting.
-    levels: tuple[Annotated[Number, Field(gt=0, le=64)], ...] = Field(
-        (0.5, 1, 2, 4, 8), min_length=1
+    version: Literal[1] = Field(default=1, description="The version of the study design format.")
+    task: Annotated[Task, AnyCase] = Field(
+        default="rate",
+        description="What the readers do: `rate` anatomical criteria, `detect` lesions, or "
+        "`compare` each result with its original.",
     )
-    #: The share of images that is shown a second time.
-    repeats: Number = Field(0.1, ge=0, le=1)
-    readers: int = Field(2, ge=1, le=100)
-    break_minutes: Number = Field(30, gt=0)
-    #: What a site wants its readers to agree to, after daic's own words.
-    consent: str = ""
-    #: The loss of wAFROC area that would still count as non-inferior.
-    margin: Number = Field(0.05, gt=0, lt=0.3)
-    lesion_mm: Number = Field(5, ge=1, le=30)
-    #: A lesion's contrast, as a multiple of that in `daic validate`, where its place is known.
-    contrast: Number = Field(6, gt=0, le=50)
+    modality: Modality | None = Field(
+        default=None,
+        description="The modality of the images to sample. By default, the study samples what "
+        "the policy covers.",
+    )
+    body_part: Annotated[str, AfterValidator(canonical_body_part)] | None = Field(
+        default=None,
+        description="The body part of the images to sample. It needs `modality` too. By "
+        "default, the study samples what the policy covers.",
+    )
+    sequence: Annotated[str, AfterValidator(parse_sequence)] | None = Field(
+        default=None,
+        description="For a rating study of MR: the sequence to sample, in words from `ep se gr "
+        "t1 t2 t2star pd flair stir`, such as `se t2`. The default is the most "
+        "common sequence among the images.",
+    )
+    windows: tuple[RatedWindow, ...] = Field(
+        _HEAD_CT,
+        min_length=1,
+        description="The display windows. The default is the brain and bone windows, with the "
+        "criteria of Gonçalves's thesis. A window's `judged_as` names the window of "
+        "the present model that is used to place the levels. `detect` and "
+        "`compare` open in the first window, and need no `criteria`.",
+    )
+    slices: int = Field(
+        6,
+        ge=1,
+        description="The number of slices to sample. The default is 6 for `rate`, 60 for "
+        "`detect` and 8 for `compare`.",
+    )
+    codecs: Codecs = Field(
+        default=("jpeg2000", "jpeg"),
+        description="The lossy codecs to test. The default is `jpeg2000` and `jpeg` for `rate`, "
+        "and the policy's codecs for the other tasks.",
+    )
+    levels: tuple[Annotated[Number, Field(gt=0, le=64)], ...] = Field(
+        (0.5, 1, 2, 4, 8),
+        min_length=1,
+        description="The compression levels, as multiples of the quantiser step at which the "
+        "policy stops accepting. Each is above 0 and at most 64. A detection study "
+        "has only one level, which is 1 by default.",
+    )
+    repeats: Number = Field(
+        0.1,
+        ge=0,
+        le=1,
+        description="In a rating study: the fraction of the images that is shown a second time, "
+        "from 0 to 1.",
+    )
+    readers: int = Field(
+        2,
+        ge=1,
+        le=100,
+        description="The number of readers, from 1 to 100. The default is 2 for `rate`, and 3 "
+        "for the other tasks.",
+    )
+    break_minutes: Number = Field(
+        30, gt=0, description="The minutes of reading after which the page suggests a break."
+    )
+    consent: str = Field(
+        default="", description="Your own text for the consent page. It is shown after daic's text."
+    )
+    margin: Number = Field(
+        0.05,
+        gt=0,
+        lt=0.3,
+        description="In a detection study: the largest loss of wAFROC area that still counts as "
+        "non-inferior. It is above 0 and below 0.3. Choose it before anyone reads.",
+    )
+    lesion_mm: Number = Field(
+        5,
+        ge=1,
+        le=30,
+        description="In a detection study: the diameter of the inserted lesions, from 1 to 30 mm.",
+    )
+    contrast: Number = Field(
+        6,
+        gt=0,
+        le=50,
+        description="In a detection study: the contrast of the inserted lesions, as a multiple "
+        "of the contrast that `daic validate` uses. It is above 0 and at most 50.",
+    )
 
     @model_validator(mode="before")
     @classmethod
