@@ -36,7 +36,6 @@ from daic.search.optimiser import search_all
 
 @dataclass(frozen=True)
 class Result:
-    #: A new data set, whatever the action.
     """The outcome of compressing one instance.
 
     Attributes:
