@@ -36,14 +36,11 @@ from daic.search.optimiser import search_all
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of compressing one instance.
+    """The outcome of compressing one instance."""
 
-    Attributes:
-        dataset: The result. It is a new data set, even if the action is `unchanged`.
-        decision: What daic did with the instance, and why.
-    """
-
+    #: The result. It is a new data set, even if the action is `unchanged`.
     dataset: Dataset
+    #: What daic did with the instance, and why.
     decision: Decision
 
     def __repr__(self) -> str:
@@ -71,16 +68,18 @@ def recompress(
     check. Otherwise it is lossless or, if that is not possible or saves nothing, unchanged. The
     call sees only this instance. For a series of several instances, use `recompress_series`.
 
-    Args:
-        dataset: The instance to compress. It is not changed.
-        policy: The policy to apply. The default is `Policy()`.
-        referenced: Set this if another instance, such as a key image, refers to this one. It then
-            stays lossless and keeps its SOP Instance UID.
+    Arguments:
+
+    - `dataset`: The instance to compress. It is not changed.
+    - `policy`: The policy to apply. The default is `Policy()`.
+    - `referenced`: Set this if another instance, such as a key image, refers to this one. It then
+      stays lossless and keeps its SOP Instance UID.
 
     Raises:
-        DaicError: The data set cannot be encoded as a DICOM instance. For example, it has
-            compressed pixel data and no transfer syntax.
-        TypeError: `dataset` is not a data set, or `policy` is not a `Policy`.
+
+    - `DaicError`: The data set cannot be encoded as a DICOM instance. For example, it has
+      compressed pixel data and no transfer syntax.
+    - `TypeError`: `dataset` is not a data set, or `policy` is not a `Policy`.
     """
     target = io.BytesIO()
     known = Circumstances(referenced)
@@ -102,18 +101,19 @@ def recompress_series(
     Either all images of a series get new SOP Instance UIDs, or none does. Include the study's key
     images and reports, so that the series that they refer to stay lossless.
 
-    Args:
-        objects: Data sets, or paths of DICOM files. They are not changed.
-        policy: The policy to apply. The default is `Policy()`.
-        referenced: SOP Instance UIDs that other instances refer to. Their series stay lossless.
+    Arguments:
 
-    Returns:
-        One `Result` for each input, in the same order. The results are kept in temporary files, and
-        each is read when you access it. The sequence can be pickled.
+    - `objects`: Data sets, or paths of DICOM files. They are not changed.
+    - `policy`: The policy to apply. The default is `Policy()`.
+    - `referenced`: SOP Instance UIDs that other instances refer to. Their series stay lossless.
+
+    Returns one `Result` for each input, in the same order. The results are kept in temporary files,
+    and each is read when you access it. The sequence can be pickled.
 
     Raises:
-        DaicError: An input cannot be read, or is not DICOM.
-        TypeError: `objects` is a single data set or path, or `policy` is not a `Policy`.
+
+    - `DaicError`: An input cannot be read, or is not DICOM.
+    - `TypeError`: `objects` is a single data set or path, or `policy` is not a `Policy`.
     """
     if isinstance(objects, Dataset | str | os.PathLike):
         raise TypeError("expected a list of data sets or files; for one, use daic.recompress")
@@ -177,21 +177,22 @@ def optimise(
 
     An array has no header, so you must make sure that the model covers the image.
 
-    Args:
-        hounsfield: One slice, as a two-dimensional array of whole modality values (HU for CT).
-        policy: The policy to apply. The default is `Policy()`.
-        by_noise: `"ct"`, `"mr"` or `"radiograph"`, to judge the slice against its own noise. By
-            default the policy's model judges it.
+    Arguments:
 
-    Returns:
-        The result of the search. `data` is the raw codestream, or `None` if no setting passed.
-        `stopped_by` names the constraint that ended the search, and `probes` lists the settings
-        that were tried.
+    - `hounsfield`: One slice, as a two-dimensional array of whole modality values (HU for CT).
+    - `policy`: The policy to apply. The default is `Policy()`.
+    - `by_noise`: `"ct"`, `"mr"` or `"radiograph"`, to judge the slice against its own noise. By
+      default the policy's model judges it.
+
+    Returns the result of the search. `data` is the raw codestream, or `None` if no setting passed.
+    `stopped_by` names the constraint that ended the search, and `probes` lists the settings that
+    were tried.
 
     Raises:
-        DaicError: The array is not one slice of whole numbers that fit in 16 bits, or `by_noise`
-            has an unknown value.
-        TypeError: `policy` is not a `Policy`.
+
+    - `DaicError`: The array is not one slice of whole numbers that fit in 16 bits, or `by_noise`
+      has an unknown value.
+    - `TypeError`: `policy` is not a `Policy`.
     """
     values, policy = as_array(hounsfield), _checked(policy)
     if values.ndim != 2:
@@ -217,22 +218,23 @@ def assess(
 
     For a multi-frame image, the findings are those of the worst frame.
 
-    Args:
-        original: The original, as a data set, a path or an array of modality values.
-        other: The image to judge, in any of the same forms.
-        policy: The policy to apply. The default is `Policy()`. For DICOM input, it also chooses the
-            judge.
-        by_noise: For arrays: `"ct"`, `"mr"` or `"radiograph"`, to judge against the noise.
-        metrics: The names of more metrics to measure. They do not affect the verdict.
+    Arguments:
 
-    Returns:
-        The findings. `accepted` says whether every rule holds, and `failed` names the constraints
-        that do not. `to_dict()` gives the fields of `daic assess --json`.
+    - `original`: The original, as a data set, a path or an array of modality values.
+    - `other`: The image to judge, in any of the same forms.
+    - `policy`: The policy to apply. The default is `Policy()`. For DICOM input, it also chooses the
+      judge.
+    - `by_noise`: For arrays: `"ct"`, `"mr"` or `"radiograph"`, to judge against the noise.
+    - `metrics`: The names of more metrics to measure. They do not affect the verdict.
+
+    Returns the findings. `accepted` says whether every rule holds, and `failed` names the
+    constraints that do not. `to_dict()` gives the fields of `daic assess --json`.
 
     Raises:
-        DaicError: An image cannot be read, the two cannot be compared, or a metric or the value of
-            `by_noise` is unknown.
-        TypeError: `policy` is not a `Policy`.
+
+    - `DaicError`: An image cannot be read, the two cannot be compared, or a metric or the value of
+      `by_noise` is unknown.
+    - `TypeError`: `policy` is not a `Policy`.
     """
     names = [
         registry.check_name(registry.METRICS, e)

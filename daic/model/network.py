@@ -159,16 +159,27 @@ class Model(Settings):
     images' rows that it was fitted on. Get one from `Model.load`.
     """
 
+    #: Marks the file as a daic model.
     format: Literal["daic-model"] = "daic-model"
+    #: The version of the model format.
     version: Literal[1] = 1
+    #: The model's name, which appears in records.
     name: str
+    #: Who made the ratings.
     credit: str = ""
+    #: Where the training labels came from.
     labels: str
+    #: The images that the model covers.
     scope: Scope
+    #: The windows in which images were rated.
     windows: tuple[Window, ...] = Field(min_length=1)
+    #: The metrics that the networks use.
     inputs: tuple[Input, ...] = Field(min_length=1)
+    #: One network for each codec family.
     networks: dict[str, Network] = Field(min_length=1)
+    #: The fitted weights of metrics such as `pqs` and `omw`.
     scores: dict[str, Score] = Field(default_factory=dict)
+    #: The rated images' metric values and labels.
     rows: tuple[Row, ...]
 
     _source: str | None = PrivateAttr(None)
@@ -186,11 +197,13 @@ class Model(Settings):
     def load(cls, path: str | Path = BUNDLED) -> "Model":
         """Reads a model.
 
-        Args:
-            path: A JSON file from `daic train`, or `"bundled"` for the bundled head CT model.
+        Arguments:
+
+        - `path`: A JSON file from `daic train`, or `"bundled"` for the bundled head CT model.
 
         Raises:
-            DaicError: The file cannot be read, is not a model, is damaged, or has a newer format.
+
+        - `DaicError`: The file cannot be read, is not a model, is damaged, or has a newer format.
         """
         if str(path).lower() == BUNDLED:
             return _bundled()
@@ -221,11 +234,13 @@ class Model(Settings):
     def features(self, values: Mapping[str, float]) -> dict[str, float]:
         """Converts metric values to the networks' features, which rise with image quality.
 
-        Args:
-            values: The value of each of the model's input metrics, by name.
+        Arguments:
+
+        - `values`: The value of each of the model's input metrics, by name.
 
         Raises:
-            KeyError: The value of an input metric is missing.
+
+        - `KeyError`: The value of an input metric is missing.
         """
         return {each.name: each.feature(values[each.name]) for each in self.inputs}
 

@@ -27,59 +27,79 @@ class Decision:
     patient.
     """
 
+    #: `lossy`, `lossless`, `unchanged`, `skipped` or `failed`.
     action: Action
     #: One of a small set of sentences, so that reasons can be counted.
     reason: str
+    #: More information about this instance.
     detail: str = ""
+    #: The size of the input.
     bytes_in: int = 0
+    #: The size of the result.
     bytes_out: int = 0
     #: True if the input is damaged, or daic could not do what it should have.
     needs_attention: bool = False
 
+    #: The Study Instance UID.
     study_uid: str | None = None
+    #: The Series Instance UID of the input.
     series_uid: str | None = None
+    #: The SOP Instance UID of the input.
     source_uid: str | None = None
+    #: The SOP Instance UID of the result.
     result_uid: str | None = None
+    #: The transfer syntax of the result.
     transfer_syntax: str | None = None
 
+    #: The policy's name, with a digest of its content.
     policy: str | None = None
+    #: The name of the policy rule that matched.
     rule: str | None = None
+    #: The model's name, with a digest of its content.
     model: str | None = None
     #: The day from which a rule on study age may decide otherwise.
     review_on: str | None = None
 
+    #: The codec that encoded the result.
     codec: str | None = None
-    #: Of the encoded frames alone.
+    #: The size of the encoded frames.
     pixel_bytes: int | None = None
-    #: Of the pixels, against bits allocated.
+    #: The compression ratio of the pixels, against bits allocated.
     ratio: float | None = None
     # The rest is from the search. Of several frames, it is the one closest to the limit.
+    #: For a multi-frame instance: the frame that is closest to the limit.
     frame: int | None = None
+    #: The quantiser step in HU, or the quality setting for JPEG.
     setting: float | None = None
     #: The encoder's other parameters.
     encoding: Record | None = None
+    #: The model's most likely verdict in the worst window.
     verdict: str | None = None
+    #: The probability of `does_not_compromise` in the worst window.
     posterior: float | None = None
     #: For each window: `visible`, `metrics` and `posterior`.
     windows: Record | None = None
+    #: The largest error of any pixel, in modality values.
     max_error: float | None = None
     #: How far inside the nearest of the network's limits it is; roughly a logarithm of the error.
     margin: float | None = None
+    #: The constraint that prevented stronger compression.
     stopped_by: str | None = None
+    #: Every setting that the search tried.
     probes: tuple[Record, ...] = field(default=(), repr=False)
-    #: Each frame of a multi-frame object.
+    #: The figures of each frame of a multi-frame instance.
     frames: tuple[Record, ...] = field(default=(), repr=False)
     #: The 5 mm square whose mean moved most: `mean`, `row` and `column`.
     local_change: Record | None = None
-    #: What the search was held to: the `model`, or the image's own `noise`.
+    #: Which judge decided: the `model`, or the image's own `noise`.
     judge: Literal["model", "noise"] | None = None
-    #: The share of d′ that a faint lesion keeps, where it keeps least.
+    #: The fraction of d′ that is kept, on average over the worst region.
     detectability: float | None = None
-    #: X-ray images alone: the share of the dose whose loss would cost as much.
+    #: For X-ray images: the reduction in dose that would lose as much d′, as a fraction.
     dose_share: float | None = None
-    #: The other fields of a `NoiseResult`.
+    #: The noise judge's other figures, such as the worst site and the slope.
     noise: Record | None = None
-    #: Only where the result has a series of its own.
+    #: The Series Instance UID of the result, if it has a series of its own.
     result_series_uid: str | None = None
     #: The stable name of `reason`. Compare this, never the sentence.
     reason_code: ReasonCode = ReasonCode.UNKNOWN
@@ -88,20 +108,22 @@ class Decision:
     def of(cls, action: Action, code: ReasonCode, detail: str = "", **fields: Any) -> "Decision":
         """Returns a decision whose `reason` is the sentence that belongs to a reason code.
 
-        Args:
-            action: `lossy`, `lossless`, `unchanged`, `skipped` or `failed`.
-            code: The reason code.
-            detail: Text that is specific to this instance.
-            **fields: Values for the other fields.
+        Arguments:
+
+        - `action`: `lossy`, `lossless`, `unchanged`, `skipped` or `failed`.
+        - `code`: The reason code.
+        - `detail`: Text that is specific to this instance.
+        - `**fields`: Values for the other fields.
         """
         return cls(action, code.sentence, detail, reason_code=code, **fields)
 
     def because(self, code: ReasonCode, **changes: Any) -> "Decision":
         """Returns a copy of this decision with another reason.
 
-        Args:
-            code: The new reason code.
-            **changes: New values for other fields.
+        Arguments:
+
+        - `code`: The new reason code.
+        - `**changes`: New values for other fields.
         """
         return replace(self, reason=code.sentence, reason_code=code, **changes)
 
@@ -122,11 +144,13 @@ class Decision:
         If the dictionary has no reason code that this release knows, the code is found from the
         sentence in `reason`.
 
-        Args:
-            record: The fields of the decision.
+        Arguments:
+
+        - `record`: The fields of the decision.
 
         Raises:
-            TypeError: `action` or `reason` is missing, or a key is not a field of `Decision`.
+
+        - `TypeError`: `action` or `reason` is missing, or a key is not a field of `Decision`.
         """
         fields: Record = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
         stored = _CODES.get(record.get("reason_code", ""))

@@ -166,12 +166,14 @@ class Policy(Settings):
     `Policy()` is the default preset. A policy is checked when it is made, and cannot be changed
     afterwards. A value that is valid but unlikely to match any image gives a warning.
 
-    Args:
-        **settings: The keys of a policy file. Give a table, such as `guards`, as a dictionary.
-            `model` takes a path or a `Model`.
+    Arguments:
+
+    - `**settings`: The keys of a policy file. Give a table, such as `guards`, as a dictionary.
+      `model` takes a path or a `Model`.
 
     Raises:
-        DaicError: A key is unknown, a value is wrong, or the settings contradict each other.
+
+    - `DaicError`: A key is unknown, a value is wrong, or the settings contradict each other.
     """
 
     version: Literal[1] = Field(default=1, description="The version of the policy format.")
@@ -343,12 +345,14 @@ class Policy(Settings):
     def load(cls, source: str | Path) -> "Policy":
         """Reads a preset or a policy file.
 
-        Args:
-            source: The name of a preset, such as `"cautious"`, or the path of a TOML file. A `Path`
-                always means a file.
+        Arguments:
+
+        - `source`: The name of a preset, such as `"cautious"`, or the path of a TOML file. A `Path`
+          always means a file.
 
         Raises:
-            DaicError: There is no such preset or file, or the file is empty or not a valid policy.
+
+        - `DaicError`: There is no such preset or file, or the file is empty or not a valid policy.
         """
         presets = {path.stem: path for path in PRESETS.glob("*.toml")}
         path = presets.get(source.lower(), Path(source)) if isinstance(source, str) else source
@@ -368,12 +372,14 @@ class Policy(Settings):
     def replace(self, **changes: Any) -> "Policy":
         """Returns a copy of the policy with some settings changed.
 
-        Args:
-            **changes: The keys to change, with their new values. In `guards` and `encoding`, only
-                the keys that you name change.
+        Arguments:
+
+        - `**changes`: The keys to change, with their new values. In `guards` and `encoding`, only
+          the keys that you name change.
 
         Raises:
-            DaicError: The changed policy is not valid.
+
+        - `DaicError`: The changed policy is not valid.
         """
         return self._changed(changes)._warn(self.warnings)
 
@@ -477,8 +483,9 @@ class Policy(Settings):
 
         If no rule matches, it returns this policy and `None`.
 
-        Args:
-            facts: The values from the image's header that rules can test.
+        Arguments:
+
+        - `facts`: The values from the image's header that rules can test.
         """
         for rule, variant in zip(self.rules, self.variants, strict=True):
             if _applies(rule.match, variant, facts):

@@ -64,16 +64,18 @@ def store_handler(
     answers A700. It sees one instance at a time, so the first image of a series decides whether the
     series is lossy. It cannot protect an image that another instance refers to.
 
-    Args:
-        folder: The folder for the results. It is created if it does not exist.
-        policy: The policy to apply. The default is `Policy()`.
-        originals: A folder in which the original of each lossy result is first kept, as it was
-            received. Without it, the originals are not kept.
-        on_stored: A function that is called with the path and the `Decision` of each stored
-            instance, before the handler answers.
+    Arguments:
+
+    - `folder`: The folder for the results. It is created if it does not exist.
+    - `policy`: The policy to apply. The default is `Policy()`.
+    - `originals`: A folder in which the original of each lossy result is first kept, as it was
+      received. Without it, the originals are not kept.
+    - `on_stored`: A function that is called with the path and the `Decision` of each stored
+      instance, before the handler answers.
 
     Raises:
-        OSError: `folder` cannot be created.
+
+    - `OSError`: `folder` cannot be created.
     """
     root, chosen = Path(folder), policy or Policy()
     make_folder(root)
