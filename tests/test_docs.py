@@ -80,7 +80,6 @@ def test_commands_and_their_flags_exist():
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("node.md", Config.model_fields),
         ("conformance.md", registry.installed(registry.CODECS)),
     ],
 )

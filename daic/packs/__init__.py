@@ -1,1 +1,1 @@
-"""Exact originals for cold storage: one ZIP for each series. docs/packs.md has the format."""
+"""Exact originals for cold storage: one ZIP for each series. docs/formats.md has the format."""

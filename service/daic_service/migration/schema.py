@@ -1,4 +1,4 @@
-"""The tables of a migration's database. docs/migrate.md describes the format."""
+"""The tables of a migration's database. docs/formats.md describes the format."""
 
 import json
 

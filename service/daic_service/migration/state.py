@@ -1,4 +1,4 @@
-"""What a migration has done, and is in the middle of. docs/migrate.md describes the folder."""
+"""What a migration has done, and is in the middle of. docs/formats.md describes the folder."""
 
 import fcntl
 import json

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Protocol
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo
 
 from daic.errors import PolicyError
 from daic.runtime.settings import Settings
@@ -79,10 +79,24 @@ def parse_address(value: Any) -> Peer | Service:
 
 
 class Tls(Settings):
-    certificate: File | None = None
-    key: File | None = None
-    #: Who signs the other side's certificate. For the listener, setting it demands one.
-    ca: File | None = None
+    certificate: File | None = Field(
+        None,
+        description="A PEM file with daic's own certificate. It is required for listening. In the "
+        "node's `[tls]` table, a change needs a restart.",
+    )
+    key: File | None = Field(
+        None,
+        description="A PEM file with the private key of `certificate`, with no passphrase. Leave "
+        "it out if the certificate's file holds the key. In the node's `[tls]` table, "
+        "a change needs a restart.",
+    )
+    ca: File | None = Field(
+        None,
+        description="A PEM file with the certificate authority that signs the other side's "
+        "certificate. When daic calls and this is not set, it trusts the system's "
+        "authorities. When daic listens and this is set, each caller must show a "
+        "client certificate. In the node's `[tls]` table, a change needs a restart.",
+    )
 
     def context(self, table: str, *, listens: bool = False) -> ssl.SSLContext:
         if listens and not self.certificate:

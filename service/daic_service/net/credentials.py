@@ -32,15 +32,32 @@ _COMMAND_SECONDS, _UNSTATED_LIFE = 60, 300
 class TokenSource(Settings):
     """A credentials file that says how to get a token."""
 
-    version: Literal[1] = 1
-    command: str | None = None
-    token_url: str | None = None
-    client_id: str | None = None
-    client_secret: str | None = Field(None, repr=False)
-    scope: str | None = None
-    audience: str | None = None
-    #: Who signs the certificate of `token_url`.
-    ca: File | None = None
+    version: Literal[1] = Field(1, description="The version of this file's format.")
+    command: str | None = Field(
+        None,
+        description="A command that prints a token and nothing else. It runs without a shell, and "
+        "may take 60 seconds. Give either this or `token_url`.",
+    )
+    token_url: str | None = Field(
+        None,
+        description="The URL from which daic gets a token with OAuth 2 client credentials. It "
+        "needs `client_id` and `client_secret`.",
+    )
+    client_id: str | None = Field(None, description="The OAuth 2 client ID.")
+    client_secret: str | None = Field(
+        None, repr=False, description="The OAuth 2 client secret. daic never writes it to a log."
+    )
+    scope: str | None = Field(
+        None, description="The OAuth 2 scope to ask for, if the token service needs one."
+    )
+    audience: str | None = Field(
+        None, description="The audience to ask for, if the token service needs one."
+    )
+    ca: File | None = Field(
+        None,
+        description="A PEM file with the certificate authority of `token_url`. By default, daic "
+        "trusts the system's authorities.",
+    )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

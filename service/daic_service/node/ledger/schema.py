@@ -1,4 +1,4 @@
-"""The ledger's tables. docs/operations.md describes the format."""
+"""The ledger's tables. docs/formats.md describes the format."""
 
 import json
 
