@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from textwrap import dedent
 
 import pydicom
 import pytest
@@ -28,9 +29,11 @@ LOADERS = {
 
 
 def blocks(language, *pages):
-    pattern = rf"^```{language}\n(.*?)^```"
-    return [
-        b for page in pages or PAGES for b in re.findall(pattern, page.read_text(), re.S | re.M)
+    """Inside a list, MkDocs takes only indented code, whose first line tells its language."""
+    text = "\n".join(page.read_text() for page in pages or PAGES)
+    indented = map(dedent, re.findall(r"\n\n((?: {8}.*\n+)+)", text))
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.S | re.M) + [
+        b for b in indented if language == ("toml" if re.match(r"# \S+\.toml\n", b) else "sh")
     ]
 
 
