@@ -10,6 +10,7 @@ from pathlib import Path
 
 from daic.errors import UsageError
 from daic.runtime.files import make_folder, new_file, real, sole_use, sync, write_atomically
+from daic_service.files.ownership import own_like
 
 #: It says that a folder is daic's to change. Its content is the version of this layout.
 _MARK, _VERSION = ".daic-backup", b"1\n"
@@ -31,7 +32,7 @@ class Mirror:
     def __init__(self, source: Path, target: Path, scratch: str) -> None:
         """`scratch` is the folder below `target` for half-written files."""
         self.source, self.target, self.tally = source, target, Tally()
-        self.scratch, self._owner = target / scratch, source.stat()
+        self.scratch, self._owner = target / scratch, source
         self._unsynced: Path | None = None
 
     @contextmanager
@@ -120,9 +121,7 @@ class Mirror:
 
     def adopt(self, *paths: Path) -> None:
         """A backup that root makes must be usable by the owner of the source."""
-        for path in paths if os.geteuid() == 0 else ():
-            with suppress(OSError):
-                os.chown(path, self._owner.st_uid, self._owner.st_gid)
+        own_like(self._owner, *paths)
 
 
 def names_below(root: Path, folder: Path) -> list[str]:

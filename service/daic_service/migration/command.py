@@ -203,7 +203,7 @@ def migrate(
         pacer = Pacer(rate and rate * 1e6)
 
         def end(address: str, role: str, login: Path | None) -> arguments.End:
-            retry = Retry(_ATTEMPTS, min(max_outage, _RETRY_SECONDS), pacer.sleep)
+            retry = Retry(_ATTEMPTS, min(max_outage, _RETRY_SECONDS), pacer.sleep, terminal.say)
             return arguments.end(address, role, ae_title, login, trust, dimse_tls=tls, retry=retry)
 
         origin = end(str(source), "SOURCE", credentials)

@@ -1,9 +1,7 @@
 """Repairs a migration's state. It changes nothing in a PACS."""
 
 import fcntl
-import os
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -15,6 +13,7 @@ from daic.runtime.files import checksum, new_file, publish
 from daic_service.files.envelope import PLAIN
 from daic_service.files.findings import Fault, Finding
 from daic_service.files.integrity import same_bytes_from
+from daic_service.files.ownership import own_like
 from daic_service.migration.moved_packs import follow_packs
 from daic_service.migration.record_files import read_record
 from daic_service.migration.records import Record
@@ -129,9 +128,4 @@ def _set_aside(root: Path, file: Path) -> None:
 
 
 def _give_to_owner(root: Path, path: Path) -> None:
-    """What root makes must stay writable for the user who runs the migration."""
-    owner = root.stat()
-    for each in (path, *path.parents) if os.geteuid() == 0 else ():
-        if root in each.parents:
-            with suppress(OSError):
-                os.chown(each, owner.st_uid, owner.st_gid, follow_symlinks=False)
+    own_like(root, *(each for each in (path, *path.parents) if root in each.parents))

@@ -70,7 +70,7 @@ class Outage:
             self._sleep(min(server.retry.rest(failures, _LONGEST_REST), left))
         if said:
             self._ended += 1
-            self._say(f"The server answers again, after {duration(time.monotonic() - began)}.")
+            self._say(f"The run continues, after a pause of {duration(time.monotonic() - began)}.")
 
 
 def _fault_of(server: Pacs) -> RequestError | None:

@@ -19,17 +19,23 @@ _BACKOFF = wait_random_exponential(multiplier=0.05, max=15)
 _LEAST_GAP, _MOST_GAP, _SHRINK = 0.01, 1.0, 0.8
 #: A Retry-After beyond this is likelier a wrong clock.
 _LONGEST_HOLD = 3600
+#: A shorter wait is not worth a message.
+_NOTICED_SECONDS = 3
 
 
 class Retry:
     """For one server. The threads that call it share one, so that they all slow down."""
 
     def __init__(
-        self, attempts: int = _FEW, seconds: float = 2, sleep: Callable[[float], None] = time.sleep
+        self,
+        attempts: int = _FEW,
+        seconds: float = 2,
+        sleep: Callable[[float], None] = time.sleep,
+        say: Callable[[str], None] = lambda _: None,
     ) -> None:
         """A request is repeated for at most `seconds`, so what led to it is still recent."""
         self._attempts, self._seconds, self._sleep = attempts, seconds, sleep
-        self._lock = threading.Lock()
+        self._lock, self._say, self._has_said = threading.Lock(), say, False
         self._gap = self._next_turn = self._held_until = 0.0
         self._held_by = ""
         #: The failure that used up its attempts, unless the server has answered since.
@@ -48,6 +54,9 @@ class Retry:
             if self._given_up or (over and not attempts):
                 self._given_up = error  # In an outage, later requests fail at once.
                 return True
+            if waited > _NOTICED_SECONDS and not (over or self._has_said):
+                self._has_said = True
+                self._say(f"Paused: {error}. daic waits, and tries again.")
             return over
 
         policy = Retrying(
@@ -85,6 +94,9 @@ class Retry:
         with self._lock:
             self._gap = self._gap * _SHRINK if self._gap > _LEAST_GAP / 10 else 0
             self._given_up, self.has_answered = None, True
+            if self._has_said:
+                self._has_said = False
+                self._say("The server answers again.")
         return result
 
     def _take_turn(self) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from daic.errors import UsageError
 from daic.runtime.database import is_outdated
 from daic.runtime.files import make_folder, publish, share, sync
+from daic_service.files.ownership import own_like
 from daic_service.node.ledger.records import original_path
 from daic_service.node.ledger.schema import SCHEMA
 from daic_service.node.settings import MB
@@ -75,14 +76,7 @@ class Archive:
         return self.name_of(target)
 
     def give_to_owner(self, *paths: Path) -> None:
-        """What root makes in a command must stay writable for the node's own user."""
-        if os.geteuid() == 0:
-            owner = self._state.stat()
-            for path in paths:
-                with suppress(OSError):
-                    # Even an idle chown would give the lock the change time of a copy's.
-                    if ((now := path.lstat()).st_uid, now.st_gid) != (owner.st_uid, owner.st_gid):
-                        os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+        own_like(self._state, *paths)
 
     def post(self, file: Path, sha256: str) -> Path:
         """Puts a file in the outbox too, and gives its path for the ledger. Then sync."""

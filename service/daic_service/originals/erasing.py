@@ -16,8 +16,9 @@ from daic.packs.s3 import FrozenError, StoreError
 from daic.packs.writer import Order, write_order
 from daic.runtime.files import sync
 from daic_service.files.labels import Label, label_of
+from daic_service.files.ownership import own_like
 from daic_service.files.tree import series_folder
-from daic_service.originals.erasures import Erasure, own_like
+from daic_service.originals.erasures import Erasure
 
 
 def study_folder(study: str) -> Path:
@@ -164,6 +165,6 @@ def _rewrite(pack: Pack, numbers: list[int], scratch: Path) -> None:
             packed = write_order(order, coded)
             if {(e.path, e.sha256) for e in packed.files} == {(e.path, e.sha256) for e in files}:
                 if isinstance(pack.path, Path):
-                    own_like(Path(str(packed.path)), pack.path)
+                    own_like(pack.path, Path(str(packed.path)))
                 return put(Path(str(packed.path)), pack.path)
     raise PackError("it did not unpack to the same bytes")

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ValidationError
 
 from daic.errors import UsageError
 from daic.runtime.files import sync, write_atomically
+from daic_service.files.ownership import own_like
 
 
 class Erasure(BaseModel):
@@ -117,12 +118,4 @@ class Erasures:
 
     def _write(self, path: Path, text: str) -> None:
         write_atomically(path, text.encode())
-        for each in (self.folder, path):
-            own_like(each, self._parent)
-
-
-def own_like(path: Path, model: Path) -> None:
-    """What root writes must stay usable by the user that daic runs as."""
-    if os.geteuid() == 0:
-        with suppress(OSError):
-            os.chown(path, model.stat().st_uid, model.stat().st_gid)
+        own_like(self._parent, self.folder, path)

@@ -128,9 +128,11 @@ class Dimse(Pacs):
             return None
         with tempfile.TemporaryDirectory(dir=folder) as name:
             self.retry(lambda: self._retrieve(uids, "", Path(name), lambda _: None, None))
-            if not (file := max(Path(name).iterdir(), default=None)):
-                return None
-            return file.replace(folder / file.name)
+            if file := max(Path(name).iterdir(), default=None):
+                return file.replace(folder / file.name)
+        if self.locate(*uids):
+            raise RefusedError(f"{self._peer} lists {instance.uid}, and cannot send it")
+        return None
 
     def store(
         self, envelope: Envelope, upcoming: Sequence[Envelope] = (), *, plain: bool = False

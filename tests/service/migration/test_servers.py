@@ -86,11 +86,13 @@ def test_an_outage_pauses_the_run_and_a_bad_study_fails_alone(tmp_path):
         command = ("migrate", f"orthanc+{url}", "--replace", "--state", tmp_path / "s")
         proxy.fail_from("DELETE", 2, status=503)
         with background([*DAIC, *command], stderr=subprocess.PIPE, text=True) as process:
-            assert "HTTP 503" in next(line for line in process.stderr if "Paused" in line)
+            assert "HTTP 503" in next(line for line in process.stderr if "keeps trying for" in line)
             proxy.fault = lambda method, path, body: 403 if bad in path else None
             rest_of_it = process.stderr.read()
             assert process.wait() == 1
-        assert "answers again" in rest_of_it and "3 done, 1 not finished" in rest_of_it, rest_of_it
+        assert "The run continues" in rest_of_it and "3 done, 1 not finished" in rest_of_it, (
+            rest_of_it
+        )
         proxy.mend()
         daic(*command)
         assert lossy_count(held_by(web)) == 8 == len(web.get("/instances").json())

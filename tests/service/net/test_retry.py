@@ -65,6 +65,16 @@ def test_it_waits_as_retry_after_says_and_goes_on(web, slept, status, as_date):
     assert 20 < sum(slept) < 31
 
 
+def test_it_says_so_when_it_waits_long(serve, slept):
+    said, busy = [], (503, "text/plain", b"", {"Retry-After": "5"})
+    policy = retry.Retry(10, 60, lambda seconds: slept.append(seconds + 1e-9), said.append)
+    server = Web(
+        parse_address(serve(in_turn(busy, busy, OK, (502, "", b"")))), Caller(retry=policy)
+    )
+    assert server.json("GET", "a") == server.json("GET", "a") == {}
+    assert len(said) == 2 and "Paused" in said[0] and "answers again" in said[1]
+
+
 def test_a_long_retry_after_is_left_to_the_caller_and_still_honoured(web, slept):
     server = web(in_turn((429, "text/plain", b"", {"Retry-After": "600"})))
     for _ in range(2):
