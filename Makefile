@@ -19,7 +19,7 @@ FUZZ_SECONDS ?= 600
 HISTORIES ?= 20000
 SEED ?= 0
 
-.PHONY: demo test test-slow test-all test-codecs simulate mutations lint fuzz bench model clean
+.PHONY: demo docs test test-slow test-all test-codecs simulate mutations lint fuzz bench model clean
 
 demo: $(VENV)/.run
 	@$(BIN)/daic demo
@@ -45,6 +45,11 @@ simulate: $(VENV)/.test
 mutations: $(VENV)/.test
 	$(PYTEST) tests/simulation/mutation_check.py $(ARGS)
 
+# CI fails on a generated page that is out of date. Anywhere else, it is written again.
+docs: $(VENV)/.lint
+	$(BIN)/python -m manual $(if $(CI),--check)
+	$(BIN)/mkdocs build --strict
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -65,7 +70,7 @@ model: $(VENV)/.run
 		--credit "$(CREDIT)" -o daic/model/head-ct.json
 
 clean:
-	rm -rf $(VENV) $(VENV)-newer dist .*_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-newer dist site .*_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -83,5 +88,5 @@ $(VENV)/.fuzz: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.lint: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	$(BIN)/pip install --quiet --editable '.[test,lint,docs]'
 	@touch $@

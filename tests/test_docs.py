@@ -9,16 +9,18 @@ import pydicom
 import pytest
 from typer.main import get_command
 
-from daic import Policy, registry
+from daic import Policy, ReasonCode, registry
 from daic.cli.main import build
+from daic_service.files.findings import Fault
 from daic_service.net.credentials import Credentials
 from daic_service.node.settings import Config
 from daic_service.reader_study.design import Design
+from manual.__main__ import pages
 from tests.support.images import ct, save
 from tests.support.peers import send
-from tests.support.tools import ROOT, free_port
+from tests.support.tools import ROOT, daic, free_port
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LOADERS = {
     "site.toml": Policy.load,
     "node.toml": Config.load,
@@ -66,6 +68,25 @@ def test_python_runs(page, tmp_path, monkeypatch):
     if "daic" in names:
         written = (pydicom.dcmread(path) for path in tmp_path.rglob("*.dcm"))
         assert any(each.get("LossyImageCompression") == "01" for each in written)
+
+
+def test_the_generated_pages_are_up_to_date():
+    """`make docs` writes them."""
+    assert [path.name for path, text in pages().items() if text != path.read_text()] == []
+
+
+def test_troubleshooting_has_every_code():
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.M)
+    assert {*ReasonCode, *Fault} <= set(listed)
+
+
+def test_help_puts_each_command_under_a_job():
+    groups = re.findall(r"^ (\S.*):\n((?:  .*\n)+)", daic("--help").stdout, re.M)
+    jobs = {job: re.findall(r"^  (\w+)", lines, re.M) for job, lines in groups}
+    assert jobs["An existing PACS"] == ["migrate"] and jobs["Other commands"] == ["plugins"]
+    assert sorted(name for each in jobs.values() for name in each) == sorted(
+        get_command(build()).commands
+    )
 
 
 def test_commands_and_their_flags_exist():

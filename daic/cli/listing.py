@@ -26,8 +26,10 @@ class GroupedCommands(TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         shown = {name: each for name, each in self.commands.items() if not each.hidden}
         width = max(map(len, shown))
-        for job, names in by_job(list(shown)).items():
-            with formatter.section(job):
+        # All stay under the one heading, where scripts that read this text look for them.
+        with formatter.section("Commands"):
+            for number, (job, names) in enumerate(by_job(list(shown)).items()):
+                formatter.write("\n" * bool(number) + f" {job}:\n")
                 formatter.write_dl(
                     [(e.ljust(width), shown[e].get_short_help_str(90)) for e in names]
                 )
