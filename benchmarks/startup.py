@@ -1,4 +1,4 @@
-"""The first image on a new machine, and training, against the first release."""
+"""The first image on a new machine, and training."""
 
 import os
 import subprocess
@@ -8,37 +8,27 @@ from statistics import median
 
 from benchmarks.measuring import DAIC, DATA, SCANS, show
 
-_RELEASE, _ROUNDS = "29f4bce", 3
-_ROOT = Path(__file__).parents[1]
+_ROUNDS = 3
 
 
 def run(folder: Path) -> None:
-    (old := folder / "release").mkdir()
-    files = subprocess.check_output(["git", "archive", _RELEASE], cwd=_ROOT)
-    subprocess.run(["tar", "-x", "-C", old], input=files, check=True)
     image = ("compress", SCANS / "ge/14.dcm", "--assume-body-part", "head", "--dry-run")
     ratings = (DATA / "rated/ratings.csv", "--labels", "level_class", "-o", folder / "model.json")
     jobs = {
-        "the first image": (image, True),
-        "the first image, lossless": ((*image, "--policy", "lossless"), True),
-        "training, kernels compiled": (("train", *ratings), False),
+        "one lossy image": image,
+        "one lossless image": (*image, "--policy", "lossless"),
+        "training": ("train", *ratings),
     }
-    rows = [["", f"{_RELEASE}, s", "now, s", "share"]]
-    for name, (words, is_new) in jobs.items():
-        pairs = []
-        for turn in range(_ROUNDS + (not is_new)):
-            caches = (folder / f"{name}-{turn * is_new}-{n}" for n in range(2))
-            pairs.append(
-                [_seconds(words, *each) for each in zip((old, _ROOT), caches, strict=True)]
-            )
-        before, now = (median(each) for each in zip(*pairs[-_ROUNDS:], strict=True))
-        rows.append([name, f"{before:.1f}", f"{now:.1f}", f"{now / before:.2f}"])
-    show("Start-up and training", rows)
+    rows = [["", "the first time, s", "later, s", "times as long"]]
+    for name, words in jobs.items():
+        caches = (folder / f"{name}-{turn}" for turn in range(_ROUNDS))
+        pairs = [(_seconds(words, each), _seconds(words, each)) for each in caches]
+        first, later = (median(each) for each in zip(*pairs, strict=True))
+        rows.append([name, f"{first:.1f}", f"{later:.1f}", f"{first / later:.1f}"])
+    show("Start-up and training, with and without compiled kernels", rows)
 
 
-def _seconds(words: tuple[object, ...], source: Path, cache: Path) -> float:
-    paths = os.pathsep.join(str(source / each) for each in (".", "plugins", "service"))
-    env = os.environ | {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(cache)}
-    start = time.perf_counter()
-    subprocess.run([*DAIC, *map(str, words)], env=env, cwd=source, check=True, capture_output=True)
+def _seconds(words: tuple[object, ...], cache: Path) -> float:
+    env, start = os.environ | {"NUMBA_CACHE_DIR": str(cache)}, time.perf_counter()
+    subprocess.run([*DAIC, *map(str, words)], env=env, check=True, capture_output=True)
     return time.perf_counter() - start
