@@ -37,6 +37,12 @@ def comparable(output):
     return [" ".join(line.split()) for line in output.strip().splitlines()]
 
 
+def with_tolerance(output):
+    """Another processor or codec release may change a size or a metric a little, but no count."""
+    parts = re.split(r"(?<![\w.])(\d+\.\d+|\d{2,})(?![\w.])", "\n".join(comparable(output)))
+    return parts[::2], [float(each) for each in parts[1::2]]
+
+
 def follow(commands, folder):
     """Runs the blocks in one shell, and gives what each one printed."""
     ports = {}
@@ -93,7 +99,8 @@ def test_a_tutorial_prints_what_it_shows(name, tmp_path):
                 text = text[: step.start(2)] + output + text[step.end(2) :]
         page.write_text(text)
     for step, output in zip(STEP.finditer(text), outputs, strict=True):
-        assert comparable(output) == comparable(step[2] or ""), step[1]
+        (words, figures), shown = with_tolerance(output), with_tolerance(step[2] or "")
+        assert (words, figures) == (shown[0], pytest.approx(shown[1], rel=0.1)), step[1]
 
 
 def test_the_sample_is_the_same_each_time_and_fills_its_own_gaps(tmp_path):

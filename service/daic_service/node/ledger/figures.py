@@ -106,7 +106,7 @@ class Line:
     def summary(self) -> str:
         states = {
             "uncommitted": "delivered, not yet committed",
-            "deferred": "waiting to come of age",
+            "deferred": "waiting for an age limit",
         }
         state = states.get(self.state, self.state)
         return f"{counted(self.objects, self.kind)} {state}{', urgent' * self.urgent}"
