@@ -767,7 +767,7 @@ class ReasonCode(StrEnum):
         "Two objects have the same SOP Instance UID and different content, and the node keeps "
         "both.",
         "If the later one is a correction of the header, accept it. Otherwise find out why the "
-        "sender used the UID twice.",
+        "sender used the UID twice. Clearing the flag leaves the earlier header in place.",
     )
     NOT_ARCHIVED = (
         "not_archived",
@@ -950,7 +950,8 @@ class ReasonCode(StrEnum):
         "result_damaged",
         "its result is missing or damaged, so the originals of its series are kept",
         "A compressed file in the node's archive no longer has its checksum.",
-        "Restore the series with `daic restore`, or send it to the node again.",
+        "Run `daic check --read-data --repair`. If that cannot repair it, send the instance to the "
+        "node again. For a lossy image, `daic restore` can also put its original in its place.",
     )
     ORIGINAL_DAMAGED = (
         "original_damaged",

@@ -1,5 +1,6 @@
 """`daic check`."""
 
+import shlex
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import asdict
@@ -94,7 +95,14 @@ def check(
         for each in found:
             terminal.show_json(asdict(each) | {"finding": each.code.sentence})
     else:
-        _show(found, repair=repair)
+        flag, path = (
+            ("--state", state)
+            if state
+            else ("--config", config)
+            if config
+            else ("--archive", archive)
+        )
+        _show(found, shlex.join([flag, str(path)]), repair=repair)
     terminal.say(_summary(found, reader.percent, remote=remote, repair=repair))
     if found:
         raise Exit(1)
@@ -107,8 +115,11 @@ def _percent(text: str) -> float:
     raise UsageError("write --sample as a percentage above 0 and up to 100, such as 5")
 
 
-def _show(found: list["Finding"], *, repair: bool) -> None:
-    """All that a repair could not recover, and the first few of each other kind."""
+def _show(found: list["Finding"], own: str, *, repair: bool) -> None:
+    """All that a repair could not recover, and the first few of each other kind.
+
+    `own` is the option that names the node or the migration.
+    """
     kinds: dict[tuple[str, bool], list[Finding]] = defaultdict(list)
     for each in found:
         kinds[each.code.sentence, each.repaired].append(each)
@@ -116,7 +127,7 @@ def _show(found: list["Finding"], *, repair: bool) -> None:
         code = findings[0].code
         is_lost = repair and not (repaired or code.is_remote or code.is_out_of_reach)
         label = "Repaired" if repaired else "Not recovered" if is_lost else "Found"
-        terminal.show(f"{label}: {sentence} ({len(findings):,})")
+        terminal.show(f"{label}: {sentence} ({len(findings):,}) [{code}]")
         listed = findings if is_lost else findings[:_LISTED]
         for each in listed:
             named = {"study": each.study_uid, "instance": each.source_uid}
@@ -126,7 +137,9 @@ def _show(found: list["Finding"], *, repair: bool) -> None:
         if len(listed) < len(findings):
             terminal.show(f"  and {len(findings) - len(listed):,} more, which --json lists")
         if not repair:
-            terminal.show(f"  What to do: {code.advice}")
+            terminal.show(
+                f"  What to do: {code.advice.replace('`daic check', f'`daic check {own}')}"
+            )
 
 
 def _summary(found: list["Finding"], percent: float, *, remote: bool, repair: bool) -> str:

@@ -84,7 +84,7 @@ def erase(
             raise UsageError(
                 f"nothing was erased: no study here {'has only' if left else 'has'} that {option}. "
                 "daic knows a study as it was received, not as it was later corrected in a PACS, "
-                "so try --study with its UID"
+                f"so try --study with its UID. If it was erased earlier, see {eraser.erasures.log}"
             )
         plan.requests.add(request)
         missing = sorted(each for each in plan.packs if not place_of(each).exists())

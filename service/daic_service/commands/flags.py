@@ -1,7 +1,7 @@
 """`daic flags`."""
 
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option
 
 from daic.cli import options, terminal
 from daic.errors import UsageError, suggest
+from daic.reasons import ReasonCode
 from daic.runtime.wording import counted
 from daic_service.commands.where import StateFolder, where
 from daic_service.node.commands.shared import ArchiveFolder, ConfigFile, opened
@@ -58,17 +59,24 @@ def flags(
 
 def _of_node(root: Path, action: str, study: str | None, *, json: bool) -> None:
     from daic_service.node.folders import Archive
+    from daic_service.node.monitor.conflicts import versions
     from daic_service.node.monitor.remedies import case_of, cases
 
     with opened(archive := Archive(root)) as ledger:
         if study is not None and not ledger.studies.has(study):
             raise UsageError("the ledger has no study with that UID; `daic flags` lists the UIDs")
         if action == "clear":
+            codes = {each.code for each in ledger.flags.raised(study)}
             _cleared(ledger.flags.clear(study), json=json)
+            if ReasonCode.UID_CONFLICT in codes:
+                terminal.say(
+                    "No correction was applied, so the earlier header stays. "
+                    "`daic flags accept --study UID` can still apply it."
+                )
             return
         found = ledger.flags.raised(study)
-    if not json:
-        _show(cases(found, archive.root))
+        if not json:
+            _show(cases(found, archive.root), lambda case: versions(case, archive, ledger))
     for each in found if json else ():
         _record(case_of(each, archive.root), each.code.meaning, each.path)
 
@@ -144,7 +152,9 @@ def _record(case: "Case", meaning: str, path: str | None) -> None:
     terminal.show_json(asdict(case) | {"path": path, "meaning": meaning})
 
 
-def _show(found: Iterable["Case"]) -> None:
+def _show(
+    found: Iterable["Case"], more: Callable[["Case"], list[tuple[str, str]]] = lambda _: []
+) -> None:
     count = 0
     for each in found:
         count += each.objects
@@ -153,6 +163,7 @@ def _show(found: Iterable["Case"]) -> None:
             ("series", each.series_uid),
             ("instance", each.source_uid + f", and {each.objects - 1:,} more" * (each.objects > 1)),
             ("cause", f"{each.flag} [{each.flag_code}]"),
+            *more(each),
             ("what to do", each.advice),
             ("to mend it", each.command),
             ("to clear it", each.clear_command),

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from pydicom import Dataset, uid
-from pydicom.datadict import dictionary_has_tag, dictionary_VR
+from pydicom.datadict import dictionary_has_tag, dictionary_VR, keyword_for_tag
 from pydicom.dataelem import RawDataElement
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import STR_VR
@@ -54,6 +54,17 @@ _CHUNK = 1 << 20
 def headers_differ(held: Path, ours: Path) -> bool:
     with _opened(held) as theirs, _opened(ours) as source:
         return _correct(theirs, source, source.parse())
+
+
+def differing_attributes(held: Path, ours: Path) -> list[str]:
+    """The keywords of those that a correction by `held` would change."""
+    with _opened(held) as theirs, _opened(ours) as source:
+        before, after = source.parse(), source.parse()
+        _correct(theirs, source, after)
+        changed = (
+            e for e in sorted({*before.keys(), *after.keys()}) if not _same(before, after, e)
+        )
+        return [keyword_for_tag(each) or str(each) for each in changed]
 
 
 def with_header_of(held: Path, ours: Path, folder: Path) -> Path:

@@ -10,7 +10,9 @@ from daic.dicom.derivation import derived_uid
 from daic.errors import ImageError
 from daic.pipeline.series import SeriesPlan
 from daic.reasons import ReasonCode
+from daic.runtime.files import share, sync
 from daic_service.files.header import pixel_digest
+from daic_service.files.tree import is_intact
 from daic_service.node.archive.commit import Batch, Shelver, plan_for
 from daic_service.node.archive.restore import Restorer
 from daic_service.node.context import Parts
@@ -74,6 +76,8 @@ class Processor:
 
     def _is_resend(self, row: Stored, twins: list[Stored]) -> bool:
         """The same values in another transfer syntax, or a result that has come back."""
+        if not row.path and any(twin.corrected == row.source_sha256 for twin in twins):
+            return True
         copies = [self._archive.original(twin.source_sha256) for twin in twins]
         names = (name for twin in twins for name in (twin.path, twin.restored_path))
         copies += [self._archive.root / name for name in names if name]
@@ -95,12 +99,28 @@ class Processor:
                 for copy, first in copies:
                     self._ledger.deliveries.hand_over(copy, first)
                     objects.forget(copy)
+                    if first.corrected == copy.source_sha256 and self._make_again(first, copy):
+                        continue
                     if copy.source_uid == first.source_uid:
                         again[copy.sender][first.id] = objects.fresh(first)
                 for sender, rows in again.items():
                     self._parts.dispatcher.results_again(list(rows.values()), sender)
             for copy, _ in copies:
                 (self._archive.spool / copy.source_sha256).unlink()
+
+    def _make_again(self, first: Stored, copy: Stored) -> bool:
+        """From its accepted correction, if its file is gone. Intake does this for any other."""
+        archive = self._archive
+        if first.state != "archived" or is_intact(
+            archive.root / (first.path or ""), first.result_sha256
+        ):
+            return False
+        share(
+            archive.spool / copy.source_sha256, archive.spool / first.source_sha256, archive.scratch
+        )
+        sync(archive.spool)
+        self._ledger.objects.wait_again(first)
+        return True
 
     def _work(self, batch: Batch) -> Work[Batch, Stored]:
         plan = plan_for(batch.rows, self._ledger, shadow=self._setup.config.shadow)

@@ -94,8 +94,8 @@ class Corrector:
             later.get(row.source_uid, []).append(row)
         if lacking := sum(not each for each in later.values()) or not firsts:
             raise NotAcceptedError(
-                f"{lacking:,} of its instances have no correction under the UID that they first "
-                "had in this series; send the whole series again, or clear the flag"
+                f"{lacking:,} of its instances were not sent again with a correction, or came "
+                "under another series; send the whole series again, or clear the flag"
             )
         return [(row, later[row.source_uid]) for row in firsts]
 

@@ -222,17 +222,17 @@ class Objects:
             values["original_bytes"] = content.size
         labels = {key: getattr(like, key) for key in ("accession", "patient", "study_date")}
         # `state` has the totals follow.
-        self._set(stored, state=stored.state, corrected=1, **values, **labels)
+        self._set(stored, state=stored.state, corrected=like.source_sha256, **values, **labels)
 
     def reject(self, stored: Stored) -> None:
         self._set(stored, rejected=1)
 
     def retire(self, stored: Stored) -> None:
-        """A conflict that has been accepted. Its row stays, with no file."""
+        """A conflict that has been accepted. Its row stays, with no file and no saving."""
         self.prune(stored)
-        self._set(
-            stored, state=stored.state, bytes_out=0, flag=None, flag_code=None, review_on=None
-        )
+        cleared = dict.fromkeys(("flag", "flag_code", "review_on"))
+        reason = "it was accepted as a correction, and has replaced the earlier version"
+        self._set(stored, state=stored.state, bytes_in=0, bytes_out=0, reason=reason, **cleared)
 
     def wait_again(self, stored: Stored) -> None:
         self._set(stored, state="waiting", flag=None, flag_code=None, wanted=0)

@@ -87,8 +87,8 @@ class Stored:
     study_date: str
     #: 1 once an IOCM note has rejected it. The node keeps it as before, and no longer hands it out.
     rejected: int
-    #: 1 once an accepted correction has replaced the header that it came with.
-    corrected: int
+    #: The checksum of the instance that was last accepted as its correction.
+    corrected: str | None
 
     @property
     def member(self) -> Member:

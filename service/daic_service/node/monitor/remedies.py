@@ -38,6 +38,8 @@ def case_of(flag: Flag, root: Path, objects: int = 1) -> Case:
     command, clear = None, daic("flags", "clear")
     if flag.code == ReasonCode.RESULT_DAMAGED and flag.has_original:
         command = f"{daic('restore')} --series {shlex.quote(flag.series_uid)}"
+    elif flag.code in (ReasonCode.RESULT_DAMAGED, ReasonCode.ORIGINAL_DAMAGED):
+        command = shlex.join(["daic", "check", "--read-data", "--repair", "--archive", str(root)])
     elif flag.code == ReasonCode.UID_CONFLICT:
         command = daic("flags", "accept")
     elif flag.code in _RESENT:

@@ -1,10 +1,11 @@
 """`daic check` for a node: the survey, the destinations and the repair, in their order."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
 from math import inf
 from pathlib import Path
 
@@ -20,13 +21,17 @@ from daic_service.node.ledger import Ledger
 from daic_service.node.ledger.schema import NODE_PAGE
 from daic_service.node.query import catalog
 from daic_service.node.recovery import survey
-from daic_service.node.recovery.mending import Mender
+from daic_service.node.recovery.mending import Mender, flag_for
 from daic_service.node.recovery.record_files import write_records
 from daic_service.node.recovery.remote import Destinations
 from daic_service.node.recovery.repair import LEFT, WRITTEN, adopter_for, repair
 from daic_service.node.settings import Config
 
 _STOP_FIRST = "stop the node, and run --repair again"
+_DAMAGE = (
+    *(Fault.RESULT_MISSING, Fault.ORIGINAL_MISSING, Fault.PACK_MISSING),
+    *(Fault.RESULT_DAMAGED, Fault.ORIGINAL_DAMAGED, Fault.PACK_DAMAGED),
+)
 
 
 def check_node(config: Config, reader: Reader, *, remote: bool, mend: bool) -> list[Finding]:
@@ -57,12 +62,21 @@ def check_node(config: Config, reader: Reader, *, remote: bool, mend: bool) -> l
             )
             unowned = map(partial(_beside_node, ledger), faults)
             faults = [*filter(None, unowned), *mender.run(faults)]
-        if reader.percent == 100:
+        if reader.percent == 100:  # The status counts this as a check, so it must show the result.
+            _flag(ledger, () if mend else faults)
             ledger.record_settings(scrubbed_at=str(time.time()))
         if mend:
             write_records(archive, ledger, 10 if is_live else inf)
         found += _check_catalog(archive, mend=mend)
         return [*found, *faults, *(destinations.faults() if destinations else ())]
+
+
+def _flag(ledger: Ledger, faults: Iterable[Finding]) -> None:
+    for each in (e for e in faults if e.object and e.code in _DAMAGE):
+        with ledger.transaction():
+            for row in islice(ledger.inventory.objects(int(each.object or 0) - 1), 1):
+                if row.id == each.object and not row.flag:
+                    ledger.objects.flag(row, flag_for(each.code), each.words)
 
 
 def _check_catalog(archive: Archive, *, mend: bool) -> list[Finding]:

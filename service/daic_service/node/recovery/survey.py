@@ -199,5 +199,8 @@ class Survey:
 
 
 def _is_spooled_copy(file: Path, row: Stored) -> bool:
-    """After a repair, the spool may hold a copy of the kept original instead."""
-    return has_data_set(file, row.source_sha256) or has_checksum(file, row.original_sha256)
+    """After a repair, the spool may hold a copy of the kept original, or the correction."""
+    forms = filter(None, (row.source_sha256, row.corrected))
+    return any(has_data_set(file, each) for each in forms) or has_checksum(
+        file, row.original_sha256
+    )

@@ -1,6 +1,7 @@
 """A study that is sent again with a corrected header."""
 
 import copy
+import re
 from contextlib import closing
 
 import numpy as np
@@ -163,6 +164,8 @@ def test_the_old_header_does_not_come_back_when_it_is_sent_again(node):
     node.send(*old)
     node.settled()
     node.send(*corrected(old))
+    shown = node.daic("flags", "--study", rows_of(node, 5)[0]["study_uid"]).stdout
+    assert re.findall(r"differs in +(.*)", shown) == ["PatientName"] * 2
     for row in rows_of(node, 5)[1:3]:
         accept(node, row, InProcess())
     wait_for(lambda: originals() == ["purged"] * 2)
@@ -177,3 +180,28 @@ def test_the_old_header_does_not_come_back_when_it_is_sent_again(node):
     assert pydicom.dcmread(aside).PixelData == old[2].PixelData
     assert "old header" in node.log.read_text()
     assert "old_header_resent" in {row["flag_code"] for row in node.rows()}
+
+
+def test_a_corrected_file_that_is_damaged_is_flagged_and_made_again_from_a_resend(node):
+    def saving():
+        return sum(row["bytes_in"] - row["bytes_out"] for row in rows_of(node, 6))
+
+    right = corrected(picture := study(6)[2:])
+    node.send(*picture)
+    before = saving()
+    node.send(*right)
+    row, later = rows_of(node, 6)
+    shown = node.daic("flags", "--study", row["study_uid"]).stdout
+    assert "PatientName" in shown and "Right^Name" not in shown and later["path"] in shown
+    accept(node, row, InProcess())
+    assert saving() == pytest.approx(before, abs=50)
+    for _ in range(2):
+        file = node.archive / rows_of(node, 6)[0]["path"]
+        file.write_bytes(file.read_bytes()[:-99])
+        assert "[result_damaged]" in node.daic("check", "--read-data", status=1).stdout
+        assert rows_of(node, 6)[0]["flag_code"] == "result_damaged"
+        node.send(*right)
+        (now,) = rows_of(node, 6)
+        again = pydicom.dcmread(node.archive / now["path"])
+        assert not now["flag"] and again.PatientName == "Right^Name"
+        assert (again.pixel_array == picture[0].pixel_array).all()
