@@ -14,6 +14,7 @@ from daic_service.net.addresses import Caller, Peer
 from daic_service.net.errors import BusyError, NoContactError, UnreachableError
 from daic_service.net.patches import LARGEST_PDU
 
+VERIFICATION = "1.2.840.10008.1.1"
 MOST_CONTEXTS = 128  # PS3.8 9.3.2.2
 _CONNECT_SECONDS = 10
 _REJECTED_FOR_NOW = 2  # PS3.8 9.3.4

@@ -18,7 +18,7 @@ from daic.dicom.syntaxes import XL_SYNTAXES
 from daic.dicom.values import text
 from daic_service.files.envelope import Decoder, Envelope
 from daic_service.net.addresses import Caller, Peer
-from daic_service.net.association import MOST_CONTEXTS, application_entity, associate
+from daic_service.net.association import MOST_CONTEXTS, VERIFICATION, application_entity, associate
 from daic_service.net.errors import RefusedError, UnreachableError
 from daic_service.net.http_server import cannot_listen
 from daic_service.net.negotiation import put_exact_first
@@ -33,7 +33,6 @@ from daic_service.pacs.statuses import StatusError
 from daic_service.pacs.storage_scu import StorageScu
 
 _MOVE, _GET = (f"1.2.840.10008.5.1.4.1.2.2.{n}" for n in (2, 3))
-_VERIFICATION = "1.2.840.10008.1.1"
 _OUT_OF_RESOURCES, _UNKNOWN_DESTINATION = 0xA701, 0xA801
 #: Each has a context of its own, so that the server need convert nothing.
 _SYNTAXES = (
@@ -154,7 +153,7 @@ class Dimse(Pacs):
             self.offers_commitment = self._storage.offers_commitment
 
     def ping(self) -> None:
-        contexts = [build_context(_VERIFICATION)]
+        contexts = [build_context(VERIFICATION)]
         self.retry(lambda: associate(self._peer, self._caller, contexts).release())
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ from daic.errors import DaicError
 from daic.runtime.isolation import Workers
 from daic_service.files.envelope import PLAIN, Decoder
 from daic_service.net.addresses import Caller, Peer, Service, Tls
-from daic_service.net.association import associate
+from daic_service.net.association import VERIFICATION, associate
 from daic_service.net.commitment import COMMITMENT
 from daic_service.net.errors import UnreachableError, UnsupportedError
 from daic_service.node.doctor import Result, expiry
@@ -26,7 +26,6 @@ from daic_service.pacs.backends import pacs_at
 from daic_service.pacs.query import Query
 
 _PATIENCE = 20
-_VERIFICATION = "1.2.840.10008.1.1"
 _SERVICES = {
     "C-FIND": "1.2.840.10008.5.1.4.1.2.2.1",
     "C-MOVE": "1.2.840.10008.5.1.4.1.2.2.2",
@@ -66,7 +65,7 @@ def probe(to: Destination, caller: Caller, written: set[str]) -> Iterator[Result
 
 def echo(subject: str, peer: Peer, caller: Caller) -> Result:
     try:
-        line = associate(peer, replace(caller, patience=_PATIENCE), [build_context(_VERIFICATION)])
+        line = associate(peer, replace(caller, patience=_PATIENCE), [build_context(VERIFICATION)])
     except UnreachableError as error:
         return Result(subject, "error", str(error))
     status = line.send_c_echo().get("Status") if line.is_established else None

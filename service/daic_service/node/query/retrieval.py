@@ -27,7 +27,7 @@ from daic.errors import DaicError
 from daic.runtime.files import share
 from daic.runtime.wording import counted
 from daic_service.files.envelope import PLAIN, Decoder, Envelope
-from daic_service.net.association import MOST_CONTEXTS, associate
+from daic_service.net.association import MOST_CONTEXTS, VERIFICATION, associate
 from daic_service.net.errors import UnreachableError
 from daic_service.node.context import Parts
 from daic_service.node.log import log
@@ -37,7 +37,6 @@ from daic_service.node.query.offer import Offered, file_of, place_of
 from daic_service.node.query.search import Identifier, Search
 from daic_service.originals.store import GoneError, Originals
 
-_VERIFICATION = "1.2.840.10008.1.1"
 # PS3.4 tables C.4-2 and C.4-3.
 _PENDING, _CANCELLED, _WARNING, _UNABLE = 0xFF00, 0xFE00, 0xB000, 0xC000
 _BUSY, _ALL_FAILED, _UNKNOWN_DESTINATION, _BAD_IDENTIFIER = 0xA701, 0xA702, 0xA801, 0xA900
@@ -123,7 +122,7 @@ class Retrieval:
                 envelope = Envelope.of(place_of(each, self._parts.archive))
                 offers[envelope.sop_class, *PLAIN] = None
                 offers[envelope.sop_class, envelope.syntax] = None
-        contexts = [build_context(_VERIFICATION)]
+        contexts = [build_context(VERIFICATION)]
         for sop_class, *syntaxes in sorted(offers, key=len, reverse=True):
             with suppress(ValueError):
                 contexts.append(build_context(sop_class, syntaxes))

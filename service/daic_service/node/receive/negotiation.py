@@ -5,20 +5,20 @@ from collections.abc import Container, Sequence
 from pynetdicom import NonPatientObjectPresentationContexts, build_context
 from pynetdicom.presentation import PresentationContext
 
+from daic_service.net.association import VERIFICATION
 from daic_service.net.commitment import COMMITMENT
 from daic_service.net.negotiation import put_exact_first
 
-_VERIFICATION = "1.2.840.10008.1.1"
 #: pynetdicom's unrestricted storage leaves these out.
 _OTHERS = {
-    _VERIFICATION,
+    VERIFICATION,
     COMMITMENT,
     *(each.abstract_syntax for each in NonPatientObjectPresentationContexts),
 }
 
 
 def is_only_commitment(contexts: Sequence[PresentationContext]) -> bool:
-    return all(each.abstract_syntax in (COMMITMENT, _VERIFICATION) for each in contexts)
+    return all(each.abstract_syntax in (COMMITMENT, VERIFICATION) for each in contexts)
 
 
 def steer(
